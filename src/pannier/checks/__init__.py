@@ -1,0 +1,1 @@
+"""The one validation that Python objects and job files both go through."""

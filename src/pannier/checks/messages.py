@@ -1,0 +1,69 @@
+"""Error messages that name the field, the value and the remedy."""
+
+import difflib
+import re
+import reprlib
+from collections.abc import Iterable, Sequence
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+_MOST_FAULTS = 5
+_MOST_CHOICES = 24
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 60
+_BRIEF.maxlevel = 2
+
+
+def show(value: object) -> str:
+    """A value as it appears in a message, cut short if it is large."""
+    if isinstance(value, int) and abs(value) > 10**40:
+        return f"an integer of {value.bit_length()} bits"
+    return _BRIEF.repr(value)
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest known one, or else the list."""
+    names = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(word)[:200].lower(), names, n=1)
+    if nearest:
+        return f"did you mean {names[nearest[0]]!r}?"
+    listed = list(names.values())
+    return "choose from " + ", ".join(listed[:_MOST_CHOICES]) + (", ..." if len(listed) > _MOST_CHOICES else "")
+
+
+def describe(error: ValidationError, root: str) -> str:
+    """Every fault that pydantic found under the field `root`, one a line."""
+    faults = error.errors(include_url=False)
+    lines = [_locate(root, fault["loc"], _explain(fault)) for fault in faults[:_MOST_FAULTS]]
+    if len(faults) > _MOST_FAULTS:
+        lines.append(f"and {len(faults) - _MOST_FAULTS} more")
+    return "\n".join(lines)
+
+
+def _locate(root: str, steps: Sequence[str | int], reason: str) -> str:
+    path = root
+    for step in steps:
+        if isinstance(step, int):
+            path += f"[{step}]"
+        elif not (step.startswith("<") and step.endswith(">")) and step != "[key]":  # a union's branch is no field
+            path += f".{step}"
+    # A check across fields starts its reason with the field that it blames.
+    separator = "." if re.match(r"[a-z_]+([.\[][^:]*)?: ", reason) else ": "
+    return (path + separator + reason).lstrip(".: ")
+
+
+def _explain(fault: ErrorDetails) -> str:
+    kind, context, value = fault["type"], fault.get("ctx", {}), show(fault["input"])
+    if kind == "value_error":
+        return str(context["error"])
+    if kind in ("missing", "missing_argument"):
+        return "is missing; add it"
+    if kind == "literal_error":
+        choices = re.findall(r"\w+", context["expected"].replace(" or ", " "))
+        return f"{value} is unknown; {suggest(fault['input'], choices)}"
+    if kind in ("dataclass_type", "dict_type"):
+        return f"{value} is not a table of keys and values; write it as one"
+    if kind in ("tuple_type", "list_type"):
+        return f"{value} is not a list; write it as one"
+    return f"{value} is not valid; {fault['msg'][0].lower()}{fault['msg'][1:]}"

@@ -1,0 +1,93 @@
+"""Averages, and the sums of them that trades are written on."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import field
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import BeforeValidator, GetPydanticSchema
+
+from pannier import limits
+from pannier.checks.fields import Name, Number, Numbers, Times
+from pannier.checks.spec import spec
+from pannier.errors import InputError
+
+
+class _Linear:
+    """`+`, `-`, `*` and `/` for anything that iterates over its legs."""
+
+    __array_ufunc__ = None  # a NumPy scalar on the left defers to `__rmul__`
+
+    def __iter__(self) -> Iterator["Average"]:
+        return iter(self.legs if isinstance(self, Basket) else (self,))  # type: ignore[arg-type]
+
+    def __add__(self, other: "Average | Basket") -> "Basket":
+        return Basket((*self, *other)) if isinstance(other, _Linear) else NotImplemented
+
+    def __radd__(self, other: int) -> "Basket":
+        return Basket(tuple(self)) if other == 0 else NotImplemented  # `sum` starts from 0
+
+    def __sub__(self, other: "Average | Basket") -> "Basket":
+        return self + -other if isinstance(other, _Linear) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Basket":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return Basket(tuple(dataclasses.replace(leg, weight=leg.weight * factor) for leg in self))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Basket":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Basket":
+        return self * -1.0
+
+
+@spec
+class Average(_Linear):
+    """A leg: `weight` times the mean of `asset` over `schedule`.
+
+    `schedule_weights` replaces the equal 1/n; in a geometric mean they are the exponents.
+    A foreign asset says `fx="quanto"` (paid one for one) or `"composite"` (each fixing at that day's rate).
+    """
+
+    asset: Name
+    schedule: Times
+    weight: Number = 1.0
+    schedule_weights: Numbers | None = field(default=None, kw_only=True)
+    mean: Literal["arithmetic", "geometric"] = field(default="arithmetic", kw_only=True)
+    fx: Literal["quanto", "composite"] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.schedule_weights is not None and len(self.schedule_weights) != len(self.schedule):
+            raise InputError(
+                f"schedule_weights: has {len(self.schedule_weights)} entries for {len(self.schedule)} fixings; "
+                "give one for each"
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Basket(_Linear):
+    """A sum of averages: what `+`, `-` and `*` return."""
+
+    legs: tuple[Average, ...]
+
+
+def _flatten(legs: Any) -> Any:
+    if isinstance(legs, _Linear):
+        return tuple(legs)
+    if not isinstance(legs, list | tuple):
+        return legs
+    if not 1 <= len(legs) <= limits.FIXINGS_PER_TRADE:
+        raise InputError(f"has {len(legs):,} entries; give from 1 up to the limit of {limits.FIXINGS_PER_TRADE:,}")
+    return [leg for entry in legs for leg in (entry if isinstance(entry, _Linear) else (entry,))]
+
+
+# Any of these forms is held as a tuple of averages.
+Legs: TypeAlias = Annotated[
+    Average | Basket | Sequence[Average],
+    GetPydanticSchema(lambda _, handler: handler(tuple[Average, ...])),
+    BeforeValidator(_flatten),
+]

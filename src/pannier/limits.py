@@ -1,0 +1,12 @@
+"""Sizes past which input is refused. Each is far above real use."""
+
+ASSETS = 1_000
+FIXINGS_PER_TRADE = 100_000
+STRIKES_PER_TRADE = 10_000
+GRID_CELLS = 20_000_000  # a trade's assets times its distinct fixing times
+VOL = 10.0
+RATE = 5.0
+YEARS = 200.0
+MAGNITUDE = 1e30  # prices, weights, strikes and quantities: their products stay finite
+PATHS = 2**36  # 16 randomisations of a sequence of 2**32 points
+THREADS = 1_024

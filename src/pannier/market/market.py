@@ -1,0 +1,125 @@
+"""The market: assets, their correlation, the discount rate and recorded fixings."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator
+
+from pannier import limits
+from pannier.arrays import Floats
+from pannier.checks.fields import Checked, Date, Moment, Name, Rate, to_number, to_time
+from pannier.checks.messages import show, suggest
+from pannier.checks.spec import FrozenDict, spec
+from pannier.errors import InputError
+from pannier.market.assets import FX, Asset, Black
+from pannier.market.clock import SAME_TIME, describe_time, year_fraction, year_fractions
+from pannier.market.correlation import Correlation, correlation_matrix
+from pannier.market.volatility import VolCurve, vol_curve
+
+
+def _count_assets(assets: Any) -> Any:
+    if isinstance(assets, Mapping) and not 1 <= len(assets) <= limits.ASSETS:
+        raise InputError(f"has {len(assets):,} entries; give from 1 up to the limit of {limits.ASSETS:,}")
+    return assets
+
+
+def _to_history(history: Any) -> FrozenDict[Moment, float]:
+    if not hasattr(history, "items"):
+        raise InputError(f"{show(history)} is not a table of times and prices; write it as one")
+    prices: dict[Moment, float] = {}
+    for written, value in history.items():
+        try:
+            time, price = to_time(written), to_number(value)
+        except InputError as error:
+            raise InputError(f"at {show(written)}, {error}") from None
+        if prices.setdefault(time, price) != price:
+            raise InputError(f"{time} has both {prices[time]:g} and {price:g}; keep one")
+    return FrozenDict(prices)
+
+
+History = Annotated[
+    Mapping[Moment, float], Checked(_to_history, {"type": "object", "additionalProperties": {"type": "number"}})
+]
+
+
+@spec
+class Market:
+    """Everything that a price depends on but the contract. `rate` is continuously compounded."""
+
+    assets: Annotated[Mapping[Name, Asset], BeforeValidator(_count_assets), AfterValidator(FrozenDict)]
+    correlation: Correlation | None = None
+    rate: Rate = 0.0
+    date: Date | None = field(default=None, kw_only=True)
+    currency: Name | None = field(default=None, kw_only=True)
+    fixings: Annotated[Mapping[Name, History], AfterValidator(FrozenDict)] = field(
+        default_factory=FrozenDict, kw_only=True
+    )
+
+    def __post_init__(self) -> None:
+        # Each of these checks its input as it converts it.
+        _ = self._correlation_matrix, self._vol_curves, self._recorded, self._fx_names
+        for name, asset in self.assets.items():
+            if isinstance(asset, Black) and asset.maturity is not None:
+                year_fraction(asset.maturity, self.date, f"assets.{name}.maturity")
+
+    # The conversions below are for the problem reduction, and are not public.
+
+    @functools.cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.assets)}
+
+    @functools.cached_property
+    def _correlation_matrix(self) -> Floats:
+        return correlation_matrix(self.correlation, list(self.assets))
+
+    @functools.cached_property
+    def _vol_curves(self) -> dict[str, VolCurve]:
+        return {name: vol_curve(asset.vol, self.date, f"assets.{name}.vol") for name, asset in self.assets.items()}
+
+    @functools.cached_property
+    def _recorded(self) -> dict[str, tuple[Floats, Floats]]:
+        """Each asset's recorded times, rising, and prices."""
+        return {name: self._sorted_history(name) for name, history in self.fixings.items() if history}
+
+    @functools.cached_property
+    def _fx_names(self) -> dict[str, str]:
+        """The `fx` asset of each foreign asset."""
+        quoted: dict[str, str] = {}
+        for name, asset in self.assets.items():
+            if isinstance(asset, FX) and (
+                asset.currency == self.currency or quoted.setdefault(asset.currency, name) != name
+            ):
+                raise InputError(
+                    f"assets.{name}.currency: {asset.currency!r} is the market's own or has a rate already; "
+                    "keep one fx asset for each foreign currency"
+                )
+        foreign = {}
+        for name, asset in self.assets.items():
+            if isinstance(asset, FX) or asset.currency is None or asset.currency == self.currency:
+                continue
+            if asset.currency not in quoted:
+                raise InputError(
+                    f"assets.{name}.currency: {asset.currency!r} is not the market's currency and has no fx asset; "
+                    "add one, or set market.currency"
+                )
+            foreign[name] = quoted[asset.currency]
+        return foreign
+
+    def _sorted_history(self, name: str) -> tuple[Floats, Floats]:
+        where, history = f"fixings.{name}", self.fixings[name]
+        if name not in self.assets:
+            raise InputError(f"fixings: {name!r} is not in assets; {suggest(name, self.assets)}")
+        times = year_fractions(history, self.date, where)
+        order = np.argsort(times, kind="stable")
+        times, prices = times[order], np.array(list(history.values()))[order]
+        if times[-1] > 0:
+            when = describe_time(times[-1], self.date)
+            raise InputError(f"{where}: {when} is after today; remove it, or move market.date")
+        clash = (np.diff(times) < SAME_TIME) & (np.diff(prices) != 0)
+        if clash.any():
+            when = describe_time(times[np.argmax(clash)], self.date)
+            raise InputError(f"{where}: {when} has two different prices; keep one")
+        return times, prices

@@ -1,0 +1,85 @@
+"""Estimates and prices. For a strike ladder each figure is a read-only array, with an entry for each strike."""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Figure: TypeAlias = Any  # a float, or an array along a ladder
+
+
+def figure(values: Any, ladder: bool) -> Figure:
+    """One value for each strike, as a result holds it."""
+    array = np.array(values, dtype=float).reshape(-1) + 0.0  # adding zero clears the sign of -0.0
+    array.flags.writeable = False
+    return array if ladder else float(array[0])
+
+
+def plain(value: Any) -> Any:
+    """A result, or any part of one, as JSON's own types."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def plus_minus(value: float, half_width: float) -> str:
+    """`21.81265 ± 0.00005`: the half-width rounded up to one digit, and the value to the same place."""
+    if half_width <= 1e-12 * abs(value):
+        return f"{value:.12g}"
+    place = math.floor(math.log10(half_width))
+    rounded = math.ceil(half_width / 10.0**place - 1e-9) * 10.0**place
+    if place < -10:
+        digits = max(0, math.floor(math.log10(abs(value))) - place) if value else 0
+        return f"{value:.{digits}e} ± {rounded:.0e}"
+    return f"{value:.{max(0, -place)}f} ± {rounded:.{max(0, -place)}f}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimate:
+    """A `value`, its standard error, and the confidence interval from `low` to `high`."""
+
+    value: Figure
+    stderr: Figure
+    low: Figure
+    high: Figure
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value) == 0:
+            return plus_minus(self.value, (self.high - self.low) / 2)
+        return "[" + ", ".join(map(plus_minus, self.value, (self.high - self.low) / 2)) + "]"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as the commands print it."""
+        return dict(plain(self))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Price(Estimate):
+    """An estimate and how it was reached.
+
+    `paths` is 0 where the price has a closed form. `converged` says whether the interval meets the tolerance.
+    `biased` marks a method whose interval leaves out a systematic error, such as a `variance_fraction` below 1.
+    """
+
+    paths: int
+    converged: bool
+    backend: str
+    seconds: float
+    biased: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback receives. `fraction` is a forecast of the share done, and never falls."""
+
+    fraction: float
+    paths: int
+    estimate: Estimate | None
