@@ -1,0 +1,1 @@
+"""Benchmarks: run each from the checkout as `python -m benchmarks.NAME`."""

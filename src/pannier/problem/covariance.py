@@ -1,0 +1,150 @@
+"""The covariance C of the terms' logarithms, kept as structure and formed densely only on request."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pannier.arrays import Bools, Floats, Ints
+from pannier.problem.drivers import Drivers
+
+_CHUNK_CELLS = 1 << 22
+_LARGEST_TABLE = 1 << 24
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Covariance:
+    """X_k = Σ loading · y_driver(times[step]) over the *links* whose `term` is k.
+
+    Links are sorted by term, and every term has one or more: a plain fixing has one, a fixing converted into
+    another currency has two, and a geometric average has one for each date.
+    """
+
+    drivers: Drivers
+    term: Ints
+    driver: Ints
+    step: Ints
+    loading: Floats
+
+    @functools.cached_property
+    def first_links(self) -> Ints:
+        """Each term's first link, which is to its leg's own asset."""
+        return np.flatnonzero(np.diff(self.term, prepend=-1))
+
+    @property
+    def size(self) -> int:
+        return len(self.first_links)
+
+    @property
+    def one_link_each(self) -> bool:
+        return self.size == len(self.term)
+
+    @functools.cached_property
+    def variances(self) -> Floats:
+        """The diagonal of C."""
+        drivers = self.drivers
+        if self.one_link_each:
+            return self.loading**2 * drivers.integral(drivers.vols**2, 2 * drivers.decay)[self.step, self.driver]
+        variances = np.zeros(self.size)
+        for left, right in self.links_within_terms():
+            variances += np.bincount(self.term[left], self._between(left, right), self.size)
+        return np.maximum(variances, 0.0)
+
+    @functools.cached_property
+    def dense(self) -> Floats:
+        """C itself, read-only. For a large problem use `times` or `row_blocks`."""
+        matrix = self.rows(slice(0, self.size))
+        matrix.flags.writeable = False
+        return matrix
+
+    def rows(self, terms: slice) -> Floats:
+        """C[terms, :]."""
+        start, stop, _ = terms.indices(self.size)
+        if self.one_link_each and self.drivers.vols.size * len(self.drivers.names) <= _LARGEST_TABLE:
+            return self._between(np.arange(start, stop)[:, None], np.arange(self.size))
+        return self.times(np.eye(self.size, stop - start, -start)).T
+
+    def row_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """All of C, a few megabytes of rows at a time."""
+        height = max(1, _CHUNK_CELLS // 4 // max(1, self.size))
+        if height >= self.size:
+            yield slice(0, self.size), self.dense
+            return
+        for start in range(0, self.size, height):
+            terms = slice(start, min(start + height, self.size))
+            yield terms, self.rows(terms)
+
+    def times(self, vectors: Floats) -> Floats:
+        """C @ vectors, for a vector or a matrix, without forming C."""
+        if "dense" in self.__dict__ and self.size <= 512:
+            return self.dense @ vectors
+        if vectors.ndim == 1:
+            return self.times(vectors[:, None])[:, 0]
+        width = max(1, _CHUNK_CELLS // max(self.drivers.vols.size, len(self.term)))
+        blocks = [vectors[:, start : start + width] for start in range(0, max(1, vectors.shape[1]), width)]
+        return np.hstack([self.from_grid(self.drivers.covariance_times(self.to_grid(block))) for block in blocks])
+
+    def to_grid(self, weights: Floats) -> Floats:
+        """Σ weights[k] X_k as weights on the states: (terms, columns) to (steps, drivers, columns)."""
+        steps, count = self.drivers.vols.shape
+        grid = np.zeros((steps * count, weights.shape[1]))
+        loaded = self.loading[:, None] * weights[self.term]
+        if self._states_are_distinct:
+            grid[self.state] = loaded
+        else:
+            np.add.at(grid, self.state, loaded)
+        return grid.reshape(steps, count, -1)
+
+    def from_grid(self, states: Floats) -> Floats:
+        """X from the states: (steps, drivers, columns) to (terms, columns)."""
+        links = self.loading[:, None] * states[self.step, self.driver]
+        return links if self.one_link_each else np.add.reduceat(links, self.first_links)
+
+    def select(self, keep: Bools) -> "Covariance":
+        """The covariance of the terms marked in `keep`."""
+        links = keep[self.term]
+        term = (np.cumsum(keep) - 1)[self.term[links]]
+        return Covariance(self.drivers, term, self.driver[links], self.step[links], self.loading[links])
+
+    def links_within_terms(self) -> Iterator[tuple[Ints, Ints]]:
+        """Every ordered pair of links of one term, in batches."""
+        counts = np.bincount(self.term)[self.term]
+        batch = max(1, _CHUNK_CELLS // int(counts.max(initial=1)))
+        for start in range(0, len(self.term), batch):
+            repeats = counts[start : start + batch]
+            left = np.repeat(np.arange(start, start + len(repeats)), repeats)
+            offset = np.arange(len(left)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+            yield left, self.first_links[self.term[left]] + offset
+
+    def carried(self, left: Ints, right: Ints) -> Floats:
+        """The product of two links' loadings, the later one decayed back to the earlier one's time."""
+        product = self.loading[left] * self.loading[right]
+        if self.drivers.decay.any():
+            times, decay = self.drivers.times[self.step], self.drivers.decay[self.driver]
+            gap = times[right] - times[left]
+            product *= np.exp(np.minimum(-decay[right] * gap, decay[left] * gap))
+        return product
+
+    def pair_cells(self, left: Ints, right: Ints) -> Ints:
+        """Where two links meet in a flattened (steps, drivers, drivers) table: at the earlier one's step."""
+        count = len(self.drivers.names)
+        cells: Ints = np.minimum(self.step[left] * count**2, self.step[right] * count**2)
+        cells += self.driver[left] * count
+        cells += self.driver[right]
+        return cells
+
+    @functools.cached_property
+    def state(self) -> Ints:
+        """Each link's place in a flattened (steps, drivers) grid."""
+        return self.step * len(self.drivers.names) + self.driver
+
+    @functools.cached_property
+    def _states_are_distinct(self) -> bool:
+        return bool(np.bincount(self.state).max(initial=0) <= 1)
+
+    def _between(self, left: Ints, right: Ints) -> Floats:
+        """The covariance of two links."""
+        covariance = self.carried(left, right)
+        covariance *= self.drivers.covariances.take(self.pair_cells(left, right))
+        return covariance

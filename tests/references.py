@@ -1,0 +1,40 @@
+"""Reference cases: the tests' own copies of the figures, and the published ones kept beside the checkout."""
+
+import json
+import math
+from pathlib import Path
+
+import pytest
+from scipy.stats import norm
+
+import pannier as pn
+from pannier.checks.spec import parse
+from pannier.contracts.trades import JobTrade
+
+DATA = Path(__file__).parent / "data"
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+def paper_cases():
+    """Each has an `id`, a `job`, the paper's `printed` figures and a converged `price`. See data/README.md."""
+    return json.loads((DATA / "papers.json").read_text())
+
+
+def published_cases():
+    path = SHARED / "reference" / "published.json"
+    if not path.exists():
+        pytest.skip("the published prices are not distributed with the project")
+    return json.loads(path.read_text())
+
+
+def trade_and_market(job):
+    return parse(JobTrade, job["trades"][0], "trade"), parse(pn.Market, job["market"], "market")
+
+
+def black(kind, forward, strike, variance):
+    """Black's undiscounted formula."""
+    side = -1 if kind.endswith("put") else 1
+    d2 = math.log(forward / strike) / math.sqrt(variance) - math.sqrt(variance) / 2
+    if kind.startswith("digital"):
+        return norm.cdf(side * d2)
+    return side * (forward * norm.cdf(side * (d2 + math.sqrt(variance))) - strike * norm.cdf(side * d2))
