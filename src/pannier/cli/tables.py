@@ -1,0 +1,101 @@
+"""Tables for people. Whatever a user wrote is printed as text, and never reaches the terminal as a command."""
+
+import re
+import sys
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from pannier.jobs.outcomes import failures
+from pannier.results import plus_minus
+
+_FIGURE = re.compile(r"[-+]?\d[\d,]*(\.\d+)?(e[-+]?\d+)?( ?%| bp| ± .*)?|-|")
+_UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction marks, lone surrogates and line breaks
+
+
+def printable(text: str) -> str:
+    """`text` with every control character spelled out, so that it stays on its line."""
+    if text.isprintable():
+        return text
+    return "".join(ascii(char)[1:-1] if unicodedata.category(char) in _UNSEEN else char for char in text)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
+    """Columns of figures are set to the right. A float gets seven digits, and None is left blank."""
+    body = [[_text(cell) for cell in row] for row in rows]
+    if not body:
+        return
+    is_figure = [all(_FIGURE.fullmatch(cell) for cell in column) for column in zip(*body, strict=True)]
+    lines = [[_as_encoded(cell) for cell in line] for line in (map(printable, header), *body)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    if title is not None:
+        print(printable(title))
+    for line in lines:
+        print("  ".join(map(_pad, line, widths, is_figure)).rstrip())
+
+
+def print_failures(result: Mapping[str, Any]) -> None:
+    """A line for each trade that failed."""
+    failed = failures(result)
+    if failed and len(failed) < len(result.get("results", ())):
+        print()
+    for entry in failed:
+        print(printable(f"{entry['id']} failed: " + " | ".join(entry["error"].split("\n"))))
+
+
+def interval(estimate: Mapping[str, Any]) -> str:
+    """An estimate's JSON as `21.81265 ± 0.00005`."""
+    return plus_minus(estimate["value"], (estimate["high"] - estimate["low"]) / 2)
+
+
+def rungs(result: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Each trade that did not fail, and a ladder once for each strike, with plain numbers for its lists."""
+    for entry in result["results"]:
+        if "error" not in entry:
+            yield from split_ladder(entry)
+
+
+def split_ladder(entry: Mapping[str, Any]) -> list[dict[str, Any]]:
+    strikes = entry.get("strike")
+    if not isinstance(strikes, list):
+        return [dict(entry)]
+
+    def pick(value: Any, rung: int) -> Any:
+        if isinstance(value, Mapping):
+            return {key: pick(part, rung) for key, part in value.items()}
+        if isinstance(value, list) and any(isinstance(part, Mapping | list) for part in value):
+            return [pick(part, rung) for part in value]
+        is_along_ladder = isinstance(value, list) and len(value) == len(strikes) and not isinstance(value[0], str)
+        return value[rung] if is_along_ladder else value
+
+    return [pick(entry, rung) for rung in range(len(strikes))]
+
+
+def _text(cell: object) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    if isinstance(cell, float):
+        return f"{cell:.7g}"
+    return f"{cell:,}" if isinstance(cell, int) else printable(str(cell))
+
+
+def _as_encoded(text: str) -> str:
+    """What a terminal that lacks some characters will show, so that the columns still line up."""
+    if text.isascii():
+        return text
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, getattr(sys.stdout, "errors", None) or "backslashreplace").decode(encoding)
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
+
+
+def _pad(text: str, width: int, to_right: bool) -> str:
+    space = " " * (width - _width(text))
+    return space + text if to_right else text + space

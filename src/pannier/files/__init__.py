@@ -1,0 +1,1 @@
+"""Files as people save them: documents and tables in, tables out."""

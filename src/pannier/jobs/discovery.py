@@ -1,0 +1,24 @@
+"""Commands and sections are modules found by name, so that adding one changes no other file."""
+
+import importlib
+import os
+from types import ModuleType
+
+from pannier.checks.messages import show, suggest
+from pannier.errors import InputError
+
+COMMANDS = "pannier.jobs.commands"
+SECTIONS = "pannier.jobs.sections"
+
+
+def names_in(package: str) -> list[str]:
+    """The modules of `package`, without importing them."""
+    files = (name for folder in importlib.import_module(package).__path__ for name in os.listdir(folder))
+    return sorted({name.removesuffix(".py") for name in files if name.endswith(".py") and not name.startswith("_")})
+
+
+def load(package: str, name: object, field: str) -> ModuleType:
+    known = names_in(package)
+    if name not in known:
+        raise InputError(f"{field}: {show(name)} is unknown; {suggest(name, known)}")
+    return importlib.import_module(f"{package}.{name}")

@@ -1,0 +1,48 @@
+"""A checked job, and what a command runs it with."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pannier.checks.spec import FrozenDict, parse
+from pannier.contracts.trades import Trade
+from pannier.jobs import discovery
+from pannier.market.market import Market
+from pannier.method import Method
+from pannier.results import Progress
+
+
+@dataclasses.dataclass(frozen=True)
+class Failure:
+    """Stands in the place of a trade that could not be read."""
+
+    id: str
+    error: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Every entry of `trades` has an `id`, and no two valid trades share one."""
+
+    market: Market
+    trades: tuple[Trade | Failure, ...]
+    method: Method
+    sections: Mapping[str, Any] = dataclasses.field(default_factory=FrozenDict)
+
+    @property
+    def valid_trades(self) -> list[Trade]:
+        return [trade for trade in self.trades if isinstance(trade, Trade)]
+
+    def section(self, key: str) -> Any:
+        """A command's own section, or that section's defaults if the job has none."""
+        if key in self.sections:
+            return self.sections[key]
+        return parse(discovery.load(discovery.SECTIONS, key, "section").Section, {}, key)
+
+
+@dataclasses.dataclass(frozen=True)
+class Runtime:
+    """`progress` is called as the run goes, and may raise to cancel it. `client` is a Dask client."""
+
+    progress: Callable[[Progress], object] | None = None
+    client: Any = None

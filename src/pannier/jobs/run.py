@@ -1,0 +1,32 @@
+"""A command on a job, to the JSON that the command prints."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pannier.errors import InputError
+from pannier.jobs import discovery
+from pannier.jobs.job import Job, Runtime
+from pannier.jobs.outcomes import is_finite
+from pannier.jobs.parsing import load_job
+from pannier.results import Progress, plain
+
+
+def run(
+    command: str,
+    job: Mapping[str, Any] | str | os.PathLike[str] | Job,
+    *,
+    progress: Callable[[Progress], object] | None = None,
+    client: Any = None,
+) -> dict[str, Any]:
+    """Run `command`, such as "price", on `job`: a dict, or the path of a JSON, TOML or YAML file.
+
+    Returns the JSON that the command prints. A bad trade is `{"id", "error"}` in its place, and a job that cannot be
+    read raises `InputError`. `progress` is called as the run goes, and `client` is a Dask client.
+    """
+    module = discovery.load(discovery.COMMANDS, command, "command")
+    checked = job if isinstance(job, Job) else load_job(job)
+    result: dict[str, Any] = plain(module.run(checked, Runtime(progress, client)))
+    if not is_finite(result):
+        raise InputError("job: the result is not finite; check the sizes of the prices, weights and vols")
+    return result
