@@ -1,0 +1,1 @@
+"""Published closed-form approximations, one a file. `registry.METHODS` names them all."""

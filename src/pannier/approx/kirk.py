@@ -1,0 +1,29 @@
+"""Kirk: the short side plus the strike taken as one lognormal, which leaves an exchange option.
+
+Kirk's formula for two assets. A side with several fixings is first fitted with a lognormal, as in `levy`.
+For calls and puts on spreads whose strike is small against the short side; exact for two assets at a strike of zero.
+"""
+
+import numpy as np
+
+from pannier.approx.black import black
+from pannier.approx.geometric import geometric
+from pannier.approx.outcome import NotApplicable, Outcome, is_spread
+from pannier.approx.sides import matched_sides
+from pannier.problem.problem import Problem
+
+
+def kirk(problem: Problem) -> Outcome:
+    if problem.payoff.is_digital:
+        raise NotApplicable("fits each strike apart, so it has no distribution for a digital; use levy or borovkova")
+    if len(problem.forwards) == 1:  # the other side is known, and the formula is Black's
+        return geometric(problem)
+    if not is_spread(problem):
+        raise NotApplicable("needs a long and a short side, and these weights have one sign; use curran or ju")
+    sides, strikes = matched_sides(problem.forwards, problem.covariance), problem.effective_strikes
+    # A strike that would leave the short side negative joins the long side instead.
+    on_short = sides.short + strikes > 0
+    long, short = sides.long - np.where(on_short, 0.0, strikes), sides.short + np.where(on_short, strikes, 0.0)
+    first, second = sides.long_deviation * sides.long / long, sides.short_deviation * sides.short / short
+    variance = (first - second) ** 2 + 2 * (1 - sides.correlation) * first * second
+    return Outcome(black(problem.payoff, long, short, variance), flag=sides.flag)

@@ -1,0 +1,18 @@
+"""The conditioning lower bound: the option on the sum's mean, given its leading normal factor.
+
+Curran's and Rogers and Shi's bound, by Jensen's inequality, with every crossing of the strike counted.
+For calls and puts with any weights. It is tight when one factor drives the sum. Its cost is linear in the fixings.
+"""
+
+from pannier.approx.conditioning import ConditionalMean
+from pannier.approx.moments import leading_factor
+from pannier.approx.outcome import NotApplicable, Outcome
+from pannier.problem.problem import Problem
+
+
+def lower_bound(problem: Problem) -> Outcome:
+    if problem.payoff.is_digital:
+        raise NotApplicable("bounds only a convex payoff, and a digital is not one; use curran or borovkova")
+    mean = ConditionalMean(problem.forwards, leading_factor(problem.forwards, problem.covariance))
+    strikes = problem.effective_strikes
+    return Outcome(mean.value(problem.payoff, strikes, mean.crossings(strikes)))

@@ -1,0 +1,80 @@
+"""Moments of a sum of terms g_k exp(X_k − C_kk / 2), as matrix products.
+
+They are central, through expm1(C), so that a low vol or a tight spread loses no digits to cancellation.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from pannier.arrays import EPSILON, Floats
+from pannier.problem.covariance import Covariance
+
+
+def covariance_of_sums(forwards: Floats, covariance: Covariance) -> Floats:
+    """gᵀ expm1(C) g, in bounded memory: a variance for a vector, and a covariance matrix for a column each."""
+    return sum(forwards[terms].T @ (np.expm1(rows) @ forwards) for terms, rows in covariance.row_blocks())  # type: ignore[return-value]
+
+
+def lognormal_variance(forwards: Floats, covariance: Covariance) -> float:
+    """The log variance of the lognormal that has the sum's mean and variance."""
+    return float(np.log1p(max(0.0, float(covariance_of_sums(forwards / forwards.sum(), covariance)))))
+
+
+def central_moments(forwards: Floats, covariance: Covariance) -> tuple[float, float]:
+    """The second and the third. With E = expm1(C), the third is 3 Σ g_k (Eg)_k² + trace((diag(g) E)³)."""
+    excess = np.expm1(covariance.dense)
+    with_sum = excess @ forwards
+    return float(forwards @ with_sum), float(3 * forwards @ with_sum**2 + trace_of_cube(forwards, excess))
+
+
+def trace_of_cube(weights: Floats, matrix: Floats) -> float:
+    """Σ w_i w_j w_k M_ij M_jk M_ki, for a symmetric M."""
+    return float(np.einsum("ij,ij,j->i", sandwich(matrix, weights), matrix, weights) @ weights)
+
+
+def sandwich(matrix: Floats, weights: Floats) -> Floats:
+    """M diag(w) M for a symmetric M. BLAS multiplies a matrix by its own transpose in half the time."""
+    roots = np.sqrt(np.abs(weights))[:, None]
+    if (weights >= 0).all():
+        scaled = roots * matrix
+        return scaled.T @ scaled
+    long, short = (roots[side] * matrix[side] for side in (weights > 0, weights < 0))
+    product = long.T @ long
+    product -= short.T @ short
+    return product
+
+
+def is_rounding(variance: float, forwards: Floats, covariance: Covariance) -> bool:
+    """Whether the terms cancel, as two equal assets at a correlation of ±1 do, and `variance` is only noise."""
+    return bool(variance <= 16 * EPSILON * (np.abs(forwards) @ np.sqrt(covariance.variances)) ** 2)
+
+
+def leading_factor(forwards: Floats, covariance: Covariance) -> Floats:
+    """b = Cg / sqrt(gᵀCg): each X_k's loading on the standard normal Z that is proportional to Σ g_k X_k."""
+    with_sum = covariance.times(forwards)
+    variance = float(forwards @ with_sum)
+    return np.zeros(len(forwards)) if is_rounding(variance, forwards, covariance) else with_sum / np.sqrt(variance)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GeometricProxy:
+    """G = `forward` exp(`deviation` Z − `deviation`² / 2), the geometric mean that stands in for a sum of one sign.
+
+    Its exponents are the terms' `shares` of the sum's mean, so |G| never exceeds the sum's size. `loadings` is
+    `leading_factor` of the shares.
+    """
+
+    forward: float
+    deviation: float
+    shares: Floats
+    loadings: Floats
+
+
+def geometric_proxy(forwards: Floats, covariance: Covariance) -> GeometricProxy:
+    """Herrenschmidt (8), (12) and (17), whose last term is σ²T / 2."""
+    shares = forwards / forwards.sum()
+    loadings = leading_factor(shares, covariance)
+    deviation = float(shares @ loadings)
+    forward = forwards.sum() * np.exp((deviation**2 - shares @ covariance.variances) / 2)
+    return GeometricProxy(float(forward), deviation, shares, loadings)

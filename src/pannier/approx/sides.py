@@ -1,0 +1,61 @@
+"""A spread's long and short sides as two joint lognormals.
+
+Castellacci and Siclari, *Asian basket spreads and other exotic averaging options*, (21).
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from pannier.approx.moments import covariance_of_sums
+from pannier.arrays import Floats
+from pannier.problem.covariance import Covariance
+
+
+@dataclasses.dataclass(frozen=True)
+class Sides:
+    """Both means are positive. The deviations and the correlation are of the logarithms."""
+
+    long: float
+    short: float
+    long_deviation: float
+    short_deviation: float
+    fitted_correlation: float
+
+    @property
+    def correlation(self) -> float:
+        return min(1.0, max(-1.0, self.fitted_correlation))
+
+    @property
+    def flag(self) -> str | None:
+        if abs(self.fitted_correlation) <= 1 + 1e-9:
+            return None
+        return (
+            f"no two lognormals have the sides' moments, which imply a correlation of {self.fitted_correlation:.9g}; "
+            f"priced at {self.correlation:g}"
+        )
+
+
+def matched_sides(forwards: Floats, covariance: Covariance) -> Sides:
+    """With the sides' true variances and covariance: (12) and (13)."""
+    means, shares = _split(forwards)
+    return _sides(means, np.log1p(covariance_of_sums(shares, covariance)))
+
+
+def geometric_sides(forwards: Floats, covariance: Covariance) -> Sides:
+    """With the true means, and the covariance of the sides' geometric proxies: (6)."""
+    means, shares = _split(forwards)
+    return _sides(means, shares.T @ covariance.times(shares))
+
+
+def _split(forwards: Floats) -> tuple[Floats, Floats]:
+    sides = np.maximum(forwards[:, None] * [1, -1], 0.0)
+    means = sides.sum(axis=0)
+    return means, sides / means
+
+
+def _sides(means: Floats, log_covariance: Floats) -> Sides:
+    long, short = (math.sqrt(max(0.0, variance)) for variance in np.diag(log_covariance))
+    correlation = float(log_covariance[0, 1]) / (long * short) if long * short > 0 else 0.0
+    return Sides(float(means[0]), float(means[1]), long, short, correlation)
