@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal, TypeAlias
 from pydantic import BeforeValidator, GetPydanticSchema
 
 from pannier import limits
-from pannier.checks.fields import Name, Number, Numbers, Times
+from pannier.checks.fields import Name, Number, Numbers, integer
 from pannier.checks.spec import spec
+from pannier.contracts.schedules import Fixings
 from pannier.errors import InputError
 
 
@@ -51,16 +52,23 @@ class Average(_Linear):
 
     `schedule_weights` replaces the equal 1/n; in a geometric mean they are the exponents.
     A foreign asset says `fx="quanto"` (paid one for one) or `"composite"` (each fixing at that day's rate).
+    With an `fx_schedule`, a composite leg is the mean price times the mean rate over that schedule.
+    On a futures strip each fixing is of the `nearby`-th contract, rolled `roll_offset` business days before expiry.
     """
 
     asset: Name
-    schedule: Times
+    schedule: Fixings
     weight: Number = 1.0
     schedule_weights: Numbers | None = field(default=None, kw_only=True)
     mean: Literal["arithmetic", "geometric"] = field(default="arithmetic", kw_only=True)
     fx: Literal["quanto", "composite"] | None = field(default=None, kw_only=True)
+    fx_schedule: Fixings | None = field(default=None, kw_only=True, repr=False)
+    nearby: Annotated[int, integer(1, limits.DRIVERS)] = field(default=1, kw_only=True, repr=False)
+    roll_offset: Annotated[int, integer(0, limits.BUSINESS_DAYS)] = field(default=0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        if self.fx_schedule is not None and self.fx != "composite":
+            raise InputError('fx_schedule: is for a leg that is converted; say fx "composite", or remove it')
         if self.schedule_weights is not None and len(self.schedule_weights) != len(self.schedule):
             raise InputError(
                 f"schedule_weights: has {len(self.schedule_weights)} entries for {len(self.schedule)} fixings; "

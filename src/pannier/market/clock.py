@@ -1,7 +1,7 @@
 """Dates to years: Actual/365 from the market's date."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence, Sized
 
 import numpy as np
 
@@ -32,9 +32,31 @@ def year_fractions(times: Iterable[Moment], today: datetime.date | None, field: 
     return years
 
 
+def pillar_years(times: Sequence[Moment] | Floats, today: datetime.date | None, field: str) -> Floats:
+    """The times of a curve's points, which must rise from after today."""
+    years = year_fractions(times, today, field)
+    if (out_of_order := np.diff(years, prepend=0.0) <= 0).any():
+        time = times[int(np.argmax(out_of_order))]
+        raise InputError(f"{field}: the time {time} is out of order; times must rise, starting after today")
+    return years
+
+
+def check_points(times: Sequence[Moment] | Floats, values: Sized, field: str) -> None:
+    """What can be checked of a curve before the market's date is known."""
+    if len(times) != len(values):
+        raise InputError(f"{field}: has {len(values)} entries for {len(times)} times; give one for each")
+    if not any(isinstance(time, datetime.date) for time in times):
+        pillar_years(times, None, "times")
+
+
+def date_of(years: float, today: datetime.date | None) -> datetime.date | None:
+    """The date that a time stands for, if it is a whole number of days from the market's."""
+    days = years * DAYS_PER_YEAR
+    if today is None or abs(days - round(days)) >= 1e-6:
+        return None
+    return today + datetime.timedelta(days=round(days))
+
+
 def describe_time(years: float, today: datetime.date | None) -> str:
     """A time as the user most likely wrote it."""
-    days = years * DAYS_PER_YEAR
-    if today is not None and abs(days - round(days)) < 1e-6:
-        return str(today + datetime.timedelta(days=round(days)))
-    return f"time {years:.10g}"
+    return str(date_of(years, today) or f"time {years:.10g}")

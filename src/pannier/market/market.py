@@ -10,14 +10,15 @@ from pydantic import AfterValidator, BeforeValidator
 
 from pannier import limits
 from pannier.arrays import Floats
-from pannier.checks.fields import Checked, Date, Moment, Name, Rate, to_number, to_time
+from pannier.checks.fields import Checked, Date, Moment, Name, to_number, to_time
 from pannier.checks.messages import show, suggest
 from pannier.checks.spec import FrozenDict, spec
 from pannier.errors import InputError
-from pannier.market.assets import FX, Asset, Black
-from pannier.market.clock import SAME_TIME, describe_time, year_fraction, year_fractions
+from pannier.market.assets import FX, Asset
+from pannier.market.clock import SAME_TIME, describe_time, year_fractions
 from pannier.market.correlation import Correlation, correlation_matrix
-from pannier.market.volatility import VolCurve, vol_curve
+from pannier.market.quotes import Quote, Strip, quotes_and_strips
+from pannier.market.rates import RateCurve, Rates, rate_curve
 
 
 def _count_assets(assets: Any) -> Any:
@@ -47,11 +48,14 @@ History = Annotated[
 
 @spec
 class Market:
-    """Everything that a price depends on but the contract. `rate` is continuously compounded."""
+    """Everything that a price depends on but the contract. `rate` is continuously compounded.
+
+    `fixings` are by asset. Those of a futures strip are its front contract's; any contract's go under "WTI:2027-03".
+    """
 
     assets: Annotated[Mapping[Name, Asset], BeforeValidator(_count_assets), AfterValidator(FrozenDict)]
     correlation: Correlation | None = None
-    rate: Rate = 0.0
+    rate: Rates = 0.0
     date: Date | None = field(default=None, kw_only=True)
     currency: Name | None = field(default=None, kw_only=True)
     fixings: Annotated[Mapping[Name, History], AfterValidator(FrozenDict)] = field(
@@ -60,24 +64,59 @@ class Market:
 
     def __post_init__(self) -> None:
         # Each of these checks its input as it converts it.
-        _ = self._correlation_matrix, self._vol_curves, self._recorded, self._fx_names
-        for name, asset in self.assets.items():
-            if isinstance(asset, Black) and asset.maturity is not None:
-                year_fraction(asset.maturity, self.date, f"assets.{name}.maturity")
+        _ = self._asset_correlation, self._quotes, self._recorded, self._rates
 
     # The conversions below are for the problem reduction, and are not public.
+    # A *driver* is one random price: an asset, or one live contract of a futures strip.
+
+    @functools.cached_property
+    def _resolved(self) -> tuple[dict[str, Quote], dict[str, Strip]]:
+        return quotes_and_strips(self.assets, self._fx_names, self.date)
+
+    @functools.cached_property
+    def _quotes(self) -> dict[str, Quote]:
+        """Every driver, in the order of the assets and then of expiry."""
+        return self._resolved[0]
+
+    @functools.cached_property
+    def _strips(self) -> dict[str, Strip]:
+        return self._resolved[1]
+
+    @functools.cached_property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(self._quotes)
 
     @functools.cached_property
     def _positions(self) -> dict[str, int]:
-        return {name: position for position, name in enumerate(self.assets)}
+        return {name: position for position, name in enumerate(self._names)}
 
     @functools.cached_property
-    def _correlation_matrix(self) -> Floats:
+    def _rates(self) -> RateCurve:
+        return rate_curve(self.rate, self.date, "rate")
+
+    @functools.cached_property
+    def _asset_correlation(self) -> Floats:
         return correlation_matrix(self.correlation, list(self.assets))
 
     @functools.cached_property
-    def _vol_curves(self) -> dict[str, VolCurve]:
-        return {name: vol_curve(asset.vol, self.date, f"assets.{name}.vol") for name, asset in self.assets.items()}
+    def _correlation_matrix(self) -> Floats:
+        """Between drivers: ρ_ab exp(−|d_i − d_j|), with d a contract's `distance` along its strip.
+
+        Both factors are positive semi-definite, so by Schur's theorem their product is too.
+        """
+        if not self._strips:
+            return self._asset_correlation
+        order = {name: position for position, name in enumerate(self.assets)}
+        assets = np.array([order[quote.asset] for quote in self._quotes.values()])
+        distance = np.array([quote.distance for quote in self._quotes.values()])
+        matrix = self._asset_correlation[assets[:, None], assets] * np.exp(-np.abs(distance[:, None] - distance))
+        matrix.flags.writeable = False
+        return matrix
+
+    @functools.cached_property
+    def _contracts(self) -> dict[str, tuple[str, int]]:
+        """The strip of every contract, expired ones too, and its place there."""
+        return {name: (asset, at) for asset, strip in self._strips.items() for at, name in enumerate(strip.names)}
 
     @functools.cached_property
     def _recorded(self) -> dict[str, tuple[Floats, Floats]]:
@@ -110,8 +149,11 @@ class Market:
 
     def _sorted_history(self, name: str) -> tuple[Floats, Floats]:
         where, history = f"fixings.{name}", self.fixings[name]
-        if name not in self.assets:
-            raise InputError(f"fixings: {name!r} is not in assets; {suggest(name, self.assets)}")
+        if name not in self.assets and name not in self._contracts:
+            remedy = suggest(name, [*self.assets, *self._contracts])
+            if name.rpartition(":")[0] in self._strips:
+                remedy = f"list it among the contracts, with just its expiry if it has expired, or else: {remedy}"
+            raise InputError(f"fixings: {name!r} is not in assets; {remedy}")
         times = year_fractions(history, self.date, where)
         order = np.argsort(times, kind="stable")
         times, prices = times[order], np.array(list(history.values()))[order]

@@ -1,18 +1,22 @@
-"""Flat vols and term structures of implied vols."""
+"""Flat vols, term structures of implied vols, and surfaces with a smile."""
 
 import dataclasses
 import datetime
+import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import field
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 from pydantic import Discriminator, Tag
 
+from pannier import limits
 from pannier.arrays import Floats
-from pannier.checks.fields import VOL, Times, list_of
+from pannier.checks.fields import VOL, Checked, Moment, Times, is_sequence, list_of, to_price
+from pannier.checks.messages import show
 from pannier.checks.spec import spec
 from pannier.errors import InputError
-from pannier.market.clock import year_fractions
+from pannier.market.clock import check_points, pillar_years
 
 
 @spec
@@ -23,18 +27,55 @@ class ImpliedVols:
     vols: Annotated[Sequence[float] | Floats, list_of(VOL)]
 
     def __post_init__(self) -> None:
-        if len(self.times) != len(self.vols):
-            raise InputError(f"vols: has {len(self.vols)} entries for {len(self.times)} times; give one for each")
+        check_points(self.times, self.vols, "vols")
         if not any(isinstance(time, datetime.date) for time in self.times):
             vol_curve(self, None, "vols")  # dates have to wait for the market's
 
 
+_Levels: TypeAlias = Annotated[
+    Sequence[float] | Floats, list_of(Checked(to_price, {"type": "number", "exclusiveMinimum": 0}), limits.CURVE_POINTS)
+]
+
+
+@spec
+class VolSurface:
+    """Implied vols with a row for each of `times`, and a column for each of `strikes` or of `moneyness` (K / F).
+
+    Between the columns vols follow a monotone cubic, and beyond them they are flat. In time they follow `ImpliedVols`.
+    """
+
+    times: Times
+    vols: Annotated[Sequence[Sequence[float]] | Floats, list_of(list_of(VOL, limits.CURVE_POINTS))]
+    strikes: _Levels | None = field(default=None, kw_only=True)
+    moneyness: _Levels | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_points(self.times, self.vols, "vols")
+        key, levels = ("strikes", self.strikes) if self.moneyness is None else ("moneyness", self.moneyness)
+        if levels is None or (self.strikes is not None and self.moneyness is not None):
+            raise InputError("strikes: a surface needs either strikes or moneyness; give one of the two")
+        if len(levels) < 2 or (np.diff(levels) <= 0).any():
+            raise InputError(f"{key}: {show(list(levels))} cannot span a smile; give two or more, rising")
+        if key == "moneyness" and levels[0] > limits.VOL:
+            raise InputError(f"moneyness: starts at {levels[0]:g}; if it is a percentage, write {levels[0] / 100:g}")
+        for index, row in enumerate(self.vols):
+            if len(row) != len(levels):
+                raise InputError(f"vols[{index}]: has {len(row)} entries for {len(levels)} {key}; give one for each")
+
+
 def _form(vol: Any) -> str:
-    return "<curve>" if isinstance(vol, Mapping | ImpliedVols) else "<flat>"
+    if isinstance(vol, Mapping):
+        rows = vol.get("vols")
+        is_table = isinstance(rows, list | tuple) and len(rows) > 0 and is_sequence(rows[0])
+        return "<surface>" if is_table or "strikes" in vol or "moneyness" in vol else "<curve>"
+    return "<surface>" if isinstance(vol, VolSurface) else "<curve>" if isinstance(vol, ImpliedVols) else "<flat>"
 
 
 Vol: TypeAlias = Annotated[
-    Annotated[float, VOL, Tag("<flat>")] | Annotated[ImpliedVols, Tag("<curve>")], Discriminator(_form)
+    Annotated[float, VOL, Tag("<flat>")]
+    | Annotated[ImpliedVols, Tag("<curve>")]
+    | Annotated[VolSurface, Tag("<surface>")],
+    Discriminator(_form),
 ]
 
 
@@ -51,22 +92,62 @@ class VolCurve:
         return np.searchsorted(self.pillars[:-1], step_ends)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Smile:
+    """A `VolSurface` in years. `field` names it in messages."""
+
+    surface: VolSurface
+    pillars: Floats
+    field: str
+
+    @property
+    def is_by_strike(self) -> bool:
+        return self.surface.moneyness is None
+
+    def curve(self, levels: Floats) -> VolCurve:
+        """The term structure along one strike or moneyness for each pillar."""
+        where = f"{self.field}: read at the {'strike' if self.is_by_strike else 'moneyness'} {levels[0]:.6g},"
+        return _bootstrap(self.pillars, np.maximum(self.read(levels)[0], 0.0), self.surface.times, where)
+
+    def read(self, levels: Floats) -> tuple[Floats, Floats]:
+        """Each pillar's vol at its own level, and the slope there."""
+        knots = self._cubics.x
+        inside = np.clip(levels, knots[0], knots[-1])
+        piece = np.searchsorted(knots[1:-1], inside, side="right")
+        a, b, c, d = self._cubics.c[:, piece, np.arange(len(levels))]
+        x = inside - knots[piece]
+        return ((a * x + b) * x + c) * x + d, ((3 * a * x + 2 * b) * x + c) * (inside == levels)
+
+    @functools.cached_property
+    def _cubics(self) -> Any:
+        from scipy.interpolate import PchipInterpolator
+
+        return PchipInterpolator(
+            self.surface.strikes if self.is_by_strike else self.surface.moneyness, np.transpose(self.surface.vols)
+        )
+
+
+def vol_in_years(vol: float | ImpliedVols | VolSurface, today: datetime.date | None, field: str) -> VolCurve | Smile:
+    if isinstance(vol, VolSurface):
+        return Smile(vol, pillar_years(vol.times, today, field), field)
+    return vol_curve(vol, today, field)
+
+
 def vol_curve(vol: float | ImpliedVols, today: datetime.date | None, field: str) -> VolCurve:
     if not isinstance(vol, ImpliedVols):
         flat = np.array([vol])
         return VolCurve(np.ones(1), flat, flat)
-    pillars, implied = year_fractions(vol.times, today, field), np.array(vol.vols)
-    lengths = np.diff(pillars, prepend=0.0)
-    if (lengths <= 0).any():
-        at = int(np.argmax(lengths <= 0))
-        raise InputError(f"{field}: the time {vol.times[at]} is out of order; times must rise, starting after today")
+    return _bootstrap(pillar_years(vol.times, today, field), np.array(vol.vols), vol.times, f"{field}:")
+
+
+def _bootstrap(pillars: Floats, implied: Floats, written: Sequence[Moment] | Floats, where: str) -> VolCurve:
     total = implied**2 * pillars
     added = np.diff(total, prepend=0.0)
     if (falls := added < -1e-12 * total).any():
         at = int(np.argmax(falls))
         least = np.sqrt(total[at - 1] / pillars[at])
         raise InputError(
-            f"{field}: total variance falls from {total[at - 1]:.6g} to {total[at]:.6g} at {vol.times[at]}, "
+            f"{where} total variance falls from {total[at - 1]:.6g} to {total[at]:.6g} at {written[at]}, "
             f"a calendar arbitrage; the vol there is {implied[at]:g} and must be at least {least:.6g}"
         )
-    return VolCurve(pillars, implied, np.sqrt(np.maximum(added, 0.0) / lengths))
+    return VolCurve(pillars, implied, np.sqrt(np.maximum(added, 0.0) / np.diff(pillars, prepend=0.0)))

@@ -1,12 +1,13 @@
 """Each model's log price: ln S(t) = trend(t) + loading(t) y(t) − the drifts that come from vols."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from pannier.arrays import Floats
-from pannier.market.assets import FX, GBM, Black, Schwartz
-from pannier.market.clock import year_fraction
+from pannier.arrays import Floats, Ints
+from pannier.market.assets import Schwartz
 from pannier.market.market import Market
 
 
@@ -17,29 +18,48 @@ class Law:
     trend: Floats
     loading: Floats
     by_log_price: Floats
-    by_rate: Floats
+    by_rate: Floats  # for a parallel shift of the market's zero rates
     by_ageing: Floats  # per year that passes while the fixing's date stays
 
 
 def decay_of(name: str, market: Market) -> float:
-    asset = market.assets[name]
-    return asset.mean_reversion if isinstance(asset, Black | Schwartz) else 0.0
+    return market._quotes[name].decay
 
 
-def law_of(name: str, times: Floats, market: Market) -> Law:
-    asset = market.assets[name]
+def law_of(name: str, times: Floats, market: Market, elapsed: float = 0.0) -> Law:
+    """The law of a driver at `times`, in years from the market's date.
+
+    It is seen from `elapsed` years later, with spots and futures where they are now and curves on their dates.
+    """
+    quote = market._quotes[name]
+    model, log_price = quote.model, math.log(quote.price)
     zeros, ones = np.zeros(len(times)), np.ones(len(times))
-    if isinstance(asset, Black):
-        loading = ones
-        if asset.maturity is not None:
-            remaining = np.maximum(year_fraction(asset.maturity, market.date, "maturity") - times, 0.0)
-            loading = np.exp(-asset.mean_reversion * remaining)
-        return Law(np.log(asset.forward) + zeros, loading, ones, zeros, zeros)
-    if isinstance(asset, Schwartz):
-        memory = np.exp(-asset.mean_reversion * times)
-        excess = (np.log(asset.spot) - asset.log_mean) * memory
-        return Law(asset.log_mean + excess, ones, memory, zeros, asset.mean_reversion * excess * (times > 0))
-    own_yield = asset.dividend_yield if isinstance(asset, GBM) else asset.rate
-    home = market.assets.get(market._fx_names.get(name, ""))
-    growth = (home.rate if isinstance(home, FX) else market.rate) - own_yield
-    return Law(np.log(asset.spot) + growth * times, ones, ones, zeros if home else times, -growth * (times > 0))
+    start = np.minimum(times, elapsed) if elapsed else 0.0
+    if quote.log_forwards is not None:
+        return Law(np.interp(times, *quote.log_forwards), ones, ones, zeros, zeros)
+    if isinstance(model, Schwartz):
+        memory = np.exp(-model.mean_reversion * (times - start))
+        excess = (log_price - model.log_mean) * memory
+        return Law(model.log_mean + excess, ones, memory, zeros, model.mean_reversion * excess * (times > 0))
+    if quote.own_yield is None:
+        loading = np.exp(-quote.decay * np.maximum(quote.last_time - times, 0.0)) if quote.decay else ones
+        return Law(log_price + zeros, loading, ones, zeros, zeros)
+    paid, earned = quote.own_yield, (quote.fx and market._quotes[quote.fx].own_yield) or market._rates
+    growth = earned.integral(times) - paid.integral(times)
+    if elapsed:
+        growth -= earned.integral(start) - paid.integral(start)
+    by_ageing = (paid.short_rate - earned.short_rate) * (times > 0)
+    return Law(log_price + growth, ones, ones, zeros if quote.fx else times - start, by_ageing)
+
+
+def link_laws(names: Sequence[str], driver: Ints, times: Floats, market: Market, elapsed: float = 0.0) -> Law:
+    """The law of `names[driver[k]]` at `times[k]`, for each k."""
+    if len(names) == 1:
+        return law_of(names[0], times, market, elapsed)
+    table = np.empty((len(dataclasses.fields(Law)), len(times)))
+    order = np.argsort(driver, kind="stable")
+    bounds = np.searchsorted(driver[order], np.arange(len(names) + 1)).tolist()
+    for name, start, stop in zip(names, bounds, bounds[1:], strict=False):
+        links = order[start:stop]
+        table[:, links] = tuple(vars(law_of(name, times[links], market, elapsed)).values())
+    return Law(*table)

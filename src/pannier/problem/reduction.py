@@ -1,25 +1,28 @@
-"""A trade and a market to a `Problem`. Dates, past fixings and currencies end here."""
+"""A trade and a market to a `Problem`. Dates, past fixings, rolls, currencies and smiles end here."""
 
 import dataclasses
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from pannier import limits
 from pannier.arrays import Bools, Floats, Ints
 from pannier.checks.spec import require
-from pannier.contracts.legs import Average
-from pannier.contracts.trades import CustomPayoff, StruckTrade, Trade
+from pannier.contracts.trades import CustomPayoff, RelativePerformance, StruckTrade, Trade
 from pannier.errors import InputError
-from pannier.market.assets import Schwartz, current_price
-from pannier.market.clock import SAME_TIME, describe_time, year_fraction
+from pannier.market.assets import Schwartz
+from pannier.market.calendars import BusinessDays
+from pannier.market.clock import SAME_TIME, date_of, describe_time, year_fraction
 from pannier.market.market import Market
 from pannier.market.volatility import VolCurve
 from pannier.problem.covariance import Covariance
 from pannier.problem.drivers import Drivers
-from pannier.problem.laws import Law, decay_of, law_of
-from pannier.problem.observations import Products, observe
+from pannier.problem.laws import Law, link_laws
+from pannier.problem.observations import Products, Sums, asset_of, observe
+from pannier.problem.performance import ShareAward, performance_sums
 from pannier.problem.problem import Payoff, Problem
+from pannier.problem.vol_strikes import SmileReading, has_smile, read_vols
 
 _LARGEST_LOG = 200.0  # of a forward or a variance: leaves room for squares and cubes below the largest double
 
@@ -38,52 +41,82 @@ class Origin:
     is_spot_reverting: Bools  # Schwartz: its Itô drift decays at α, where a forward's decays at 2α
     quanto_driver: Ints  # the driver of a foreign asset's exchange rate, else −1
     short_rate: float
+    smile: SmileReading | None = None  # where `curves` were read, if any driver has a vol surface
 
 
-def reduce(trade: Trade, market: Market) -> Problem:
-    return reduce_with_origin(trade, market)[0]
+def reduce(trade: Trade, market: Market, *, elapsed: float = 0.0) -> Problem:
+    """The problem today or, for a theta by differences, `elapsed` years from now with the market unmoved.
+
+    A fixing that falls in between is then taken at the current price.
+    """
+    return _reduce(trade, market, elapsed)[0]
 
 
 def reduce_with_origin(trade: Trade, market: Market) -> tuple[Problem, Origin]:
-    require("market", market, Market, "build one with pannier.Market")
-    sums, payoff = _sums_and_payoff(trade)
-    products = observe(sums, market)
-    is_open = np.bincount(products.term, minlength=len(products.weights)) > 0
-    fixed = [math.fsum(products.weights[~is_open & (products.feeds == index)]) for index in range(len(sums))]
-    products = products.select(is_open)
+    return _reduce(trade, market, 0.0)
 
-    covariance, origin = _structure(products, market, market._positions[sums[0][0].asset])
-    log_growth = _log_means(covariance, origin) + covariance.variances / 2
-    if not (np.abs(log_growth) < _LARGEST_LOG).all() or (covariance.variances > _LARGEST_LOG).any():
-        raise InputError(
-            f"legs: a fixing has a total variance of {covariance.variances.max():.4g} and a forward of "
-            f"exp({log_growth[np.argmax(np.abs(log_growth))]:.4g}), and the limit for both figures is "
-            f"{_LARGEST_LOG:g}; check that vols and rates are fractions, and times are years"
-        )
+
+def split_ladder(trade: Trade, market: Market) -> list[Trade]:
+    """The trade alone, or one trade for each strike if it is a ladder whose strikes read different vols."""
+    if not isinstance(trade, StruckTrade) or not isinstance(trade.strike, tuple) or len(trade.strike) == 1:
+        return [trade]
+    if not has_smile(require("market", market, Market, "build one with pannier.Market")._quotes.values()):
+        return [trade]
+    sums = _sums_and_payoff(trade, market)[0]
+    names = _driver_names(observe(sums, market).asset.tolist(), market, sums[0][0][1].asset)
+    if not has_smile(market._quotes[name] for name in names):
+        return [trade]
+    return [dataclasses.replace(trade, strike=strike) for strike in trade.strike]
+
+
+def _reduce(trade: Trade, market: Market, elapsed: float) -> tuple[Problem, Origin]:
+    require("market", market, Market, "build one with pannier.Market")
+    sums, payoff = _sums_and_payoff(trade, market)
+    products, fixed = observe(sums, market), np.zeros(len(sums))
+    is_open = np.bincount(products.term, minlength=len(products.weights)) > 0
+    if not is_open.all():
+        fixed[:] = [math.fsum(products.weights[~is_open & (products.feeds == index)]) for index in range(len(sums))]
+        products = products.select(is_open)
+    if isinstance(payoff.function, ShareAward):
+        payoff.function.check_initial_means(fixed, products.feeds)
+
+    names = _driver_names(products.asset.tolist(), market, sums[0][0][1].asset)
+    strikes = None if payoff.kind == "custom" else payoff.strikes - fixed[0]
+    forwards, covariance, origin = joint_law(products, names, market, strikes, elapsed)
     expiry = _expiry(trade, products.last_fixing, market)
-    if abs(market.rate * expiry) > _LARGEST_LOG:
-        raise InputError(f"expiry: {expiry:g} years at the rate {market.rate:g} has no discount factor; check both")
+    accrued = float(market._rates.integral(expiry) - market._rates.integral(min(elapsed, expiry)))
+    if abs(accrued) > _LARGEST_LOG:
+        raise InputError(
+            f"expiry: {expiry:g} years at the rate {accrued / expiry:g} has no discount factor; check both"
+        )
     problem = Problem(
-        forwards=products.weights * np.exp(log_growth),
+        forwards=forwards,
         covariance=covariance,
         feeds=products.feeds,
-        fixed=np.array(fixed),
+        fixed=fixed,
         payoff=payoff,
-        expiry=expiry,
-        discount=math.exp(-market.rate * expiry),
+        expiry=max(expiry - elapsed, 0.0),
+        discount=math.exp(-accrued),
         quantity=trade.quantity,
     )
     return problem, origin
 
 
-def _sums_and_payoff(trade: Trade) -> tuple[list[tuple[Average, ...]], Payoff]:
+def _sums_and_payoff(trade: Trade, market: Market) -> tuple[Sums, Payoff]:
+    if isinstance(trade, RelativePerformance):
+        sums, award = performance_sums(trade, market)
+        return sums, Payoff("custom", np.zeros(1), function=award)
     if isinstance(trade, CustomPayoff):
-        return [tuple(legs) for legs in trade.averages], Payoff("custom", np.zeros(1), function=trade.payoff)
+        sums = [[(f"averages[{i}][{j}]", leg) for j, leg in enumerate(legs)] for i, legs in enumerate(trade.averages)]
+        return sums, Payoff("custom", np.zeros(1), function=trade.payoff)
     trade = require("trade", trade, StruckTrade, "build one with pannier.Call, Put, Swap, DigitalCall or DigitalPut")
-    return [tuple(trade.legs)], Payoff(trade.type, np.array(trade.strike, ndmin=1), isinstance(trade.strike, tuple))
+    legs = [(f"legs[{index}]", leg) for index, leg in enumerate(trade.legs)]
+    return [legs], Payoff(trade.type, np.array(trade.strike, ndmin=1), isinstance(trade.strike, tuple))
 
 
 def _expiry(trade: Trade, last_fixing: float, market: Market) -> float:
+    if trade.payment_lag is not None:
+        return _lagged_payment(trade, trade.payment_lag, last_fixing, market)
     if trade.expiry is None:
         return max(last_fixing, 0.0)  # a trade that has finished fixing and names no payment date is due today
     expiry = year_fraction(trade.expiry, market.date, "expiry")
@@ -95,52 +128,94 @@ def _expiry(trade: Trade, last_fixing: float, market: Market) -> float:
     return max(expiry, 0.0)
 
 
-def _structure(products: Products, market: Market, first_asset: int) -> tuple[Covariance, Origin]:
-    everything = list(market.assets)
-    observed = {everything[position] for position in {first_asset, *products.asset.tolist()}}
-    # A quanto's exchange rate is never observed, but its vol and correlation set the drift.
-    rates = {market._fx_names[name] for name in observed if name in market._fx_names}
-    names = sorted(observed | rates, key=market._positions.__getitem__)
+def _lagged_payment(trade: Trade, lag: int, last_fixing: float, market: Market) -> float:
+    last = date_of(last_fixing, market.date)
+    if last is None:
+        raise InputError(
+            f"payment_lag: counts business days, but the last fixing, at {last_fixing:g} years, is not a date; "
+            "give the schedule as dates, or an expiry in years"
+        )
+    calendar = BusinessDays.of(trade.payment_calendar)
+    try:
+        payment = calendar.nearest(calendar.shift(last, lag), 1)
+    except InputError as error:
+        raise InputError(f"payment_calendar: {error}") from None
+    expiry = year_fraction(payment, market.date, "payment_lag")
+    if expiry < 0:
+        raise InputError(f"payment_lag: the trade was paid on {payment}, before today; remove the trade")
+    return expiry
+
+
+def _driver_names(observed: Iterable[int], market: Market, first_leg: str) -> list[str]:
+    """The drivers that are still to fix. A trade that has finished fixing keeps one, so that no array is empty."""
+    names = {market._names[position] for position in set(observed)}
+    if first_leg in market._quotes:
+        names.add(first_leg)
+    elif not names:
+        strip = market._strips[asset_of(first_leg, market)]
+        names.add(strip.names[strip.front])
+    return with_exchange_rates(names, market)
+
+
+def with_exchange_rates(names: Iterable[str], market: Market) -> list[str]:
+    """In the market's order. A quanto's exchange rate is never observed, but its vol and correlation set the drift."""
+    both = {each for name in names for each in (name, market._quotes[name].fx) if each is not None}
+    return sorted(both, key=market._positions.__getitem__)
+
+
+def joint_law(
+    products: Products, names: list[str], market: Market, strikes: Floats | None = None, elapsed: float = 0.0
+) -> tuple[Floats, Covariance, Origin]:
+    """The forwards and covariance of terms that are all open. With no `strikes`, smiles are read at the money."""
+    quotes = [market._quotes[name] for name in names]
     positions = np.array([market._positions[name] for name in names])
-    curves = tuple(market._vol_curves[name] for name in names)
+    driver = np.searchsorted(positions, products.asset)
+    law = link_laws(names, driver, products.time, market)
+    curves, smile = read_vols(names, products, driver, law, strikes, market)
+    link_times = products.time
+    if elapsed:
+        law, link_times = link_laws(names, driver, products.time, market, elapsed), np.maximum(products.time, elapsed)
 
     knots = np.concatenate([curve.pillars[:-1] for curve in curves])
-    times = np.unique(np.concatenate([[0.0], products.time, knots[knots < products.last_fixing]]))
+    times = np.unique(
+        np.concatenate([[elapsed], link_times, knots[(elapsed < knots) & (knots < products.last_fixing)]])
+    )
     if len(times) * len(names) > limits.GRID_CELLS:
         raise InputError(
             f"legs: {len(names):,} assets on {len(times):,} distinct times are above the limit of "
             f"{limits.GRID_CELLS:,} for their product; put the legs on common dates"
         )
+    vols = np.empty((len(times), len(names)))
+    for index, curve in enumerate(curves):
+        vols[:, index] = curve.forward[curve.segments(times)] if len(curve.forward) > 1 else curve.forward
+    decay = np.array([quote.decay for quote in quotes])
     drivers = Drivers(
-        names=tuple(names),
-        decay=np.array([decay_of(name, market) for name in names]),
-        correlation=market._correlation_matrix[positions[:, None], positions],
-        times=times,
-        vols=np.stack([curve.forward[curve.segments(times)] for curve in curves], axis=1),
+        tuple(names), decay, market._correlation_matrix[positions[:, None], positions], times - elapsed, vols
     )
-    driver = np.searchsorted(positions, products.asset)
-    law = _link_laws(names, driver, products.time, market)
     origin = Origin(
         power=products.power,
         law=law,
-        prices=np.array([current_price(market.assets[name]) for name in names]),
+        prices=np.array([quote.price for quote in quotes]),
         curves=curves,
-        is_spot_reverting=np.array([isinstance(market.assets[name], Schwartz) for name in names]),
-        quanto_driver=np.array([names.index(market._fx_names[n]) if n in market._fx_names else -1 for n in names]),
-        short_rate=market.rate,
+        is_spot_reverting=np.array([isinstance(quote.model, Schwartz) for quote in quotes]),
+        quanto_driver=np.array([-1 if quote.fx is None else names.index(quote.fx) for quote in quotes]),
+        short_rate=market._rates.short_rate,
+        smile=smile,
     )
-    step = np.searchsorted(times, products.time)
-    return Covariance(drivers, products.term, driver, step, products.power * law.loading), origin
+    step = np.searchsorted(times, link_times)
+    covariance = Covariance(drivers, products.term, driver, step, products.power * law.loading)
+    return products.weights * _expected_products(covariance, origin), covariance, origin
 
 
-def _link_laws(names: list[str], driver: Ints, times: Floats, market: Market) -> Law:
-    table = np.empty((len(dataclasses.fields(Law)), len(times)))
-    order = np.argsort(driver, kind="stable")
-    bounds = np.searchsorted(driver[order], np.arange(len(names) + 1))
-    for name, start, stop in zip(names, bounds, bounds[1:], strict=False):
-        links = order[start:stop]
-        table[:, links] = tuple(vars(law_of(name, times[links], market)).values())
-    return Law(*table)
+def _expected_products(covariance: Covariance, origin: Origin) -> Floats:
+    log_growth = _log_means(covariance, origin) + covariance.variances / 2
+    if not (np.abs(log_growth) < _LARGEST_LOG).all() or (covariance.variances > _LARGEST_LOG).any():
+        raise InputError(
+            f"legs: a fixing has a total variance of {covariance.variances.max():.4g} and a forward of "
+            f"exp({log_growth[np.argmax(np.abs(log_growth))]:.4g}), and the limit for both figures is "
+            f"{_LARGEST_LOG:g}; check that vols and rates are fractions, and times are years"
+        )
+    return np.exp(log_growth)
 
 
 def _log_means(covariance: Covariance, origin: Origin) -> Floats:

@@ -1,0 +1,101 @@
+"""Business days: an exchange's calendar from the `holidays` package, the user's own holidays, or both."""
+
+import dataclasses
+import datetime
+import functools
+from collections.abc import Sequence
+from typing import Annotated, Any, TypeAlias
+
+from pannier.checks.fields import Checked, is_sequence, to_date, to_tuple
+from pannier.checks.messages import show, suggest
+from pannier.errors import InputError
+
+ONE_DAY = datetime.timedelta(days=1)
+_LONGEST_CLOSURE = 366
+
+Written: TypeAlias = str | Sequence[str | datetime.date]
+
+
+@functools.cache
+def _exchange_codes() -> frozenset[str]:
+    import holidays
+
+    return frozenset(holidays.list_supported_financial())
+
+
+def _to_entry(value: Any) -> str | datetime.date:
+    if not isinstance(value, str) or value.strip()[:1].isdigit():
+        return to_date(value)
+    code = value.strip().upper()
+    if code not in _exchange_codes():
+        raise InputError(
+            f"{show(value)} is not a known exchange; list its holidays as dates, or name another: "
+            f"{suggest(value, sorted(_exchange_codes()))}"
+        )
+    return code
+
+
+def to_calendar(value: Any) -> tuple[str | datetime.date, ...]:
+    if isinstance(value, list | tuple) and not value:
+        return ()
+    return to_tuple(value, _to_entry) if is_sequence(value) else (_to_entry(value),)
+
+
+_SCHEMA = {
+    "anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}],
+    "description": 'An exchange code such as "NYSE", or a list of codes and holiday dates that all count as closed.',
+}
+Calendar: TypeAlias = Annotated[Written, Checked(to_calendar, _SCHEMA)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _closed_days(code: str, year: int) -> frozenset[datetime.date]:
+    import holidays
+
+    exchange = holidays.financial_holidays(code, years=year)
+    if not exchange.start_year <= year <= exchange.end_year:  # the package would answer with no holidays
+        raise InputError(
+            f"the calendar {code!r} covers {exchange.start_year} to {exchange.end_year}, not {year}; "
+            "check the dates, or list the holidays"
+        )
+    days = every_day(datetime.date(year, 1, 1), datetime.date(year, 12, 31))
+    return frozenset(day for day in days if not exchange.is_working_day(day))
+
+
+def every_day(first: datetime.date, last: datetime.date) -> list[datetime.date]:
+    return [datetime.date.fromordinal(day) for day in range(first.toordinal(), last.toordinal() + 1)]
+
+
+@dataclasses.dataclass(frozen=True)
+class BusinessDays:
+    """Open when every exchange is, and not on one of `holidays`. With no exchange the week is Monday to Friday."""
+
+    exchanges: tuple[str, ...]
+    holidays: frozenset[datetime.date]
+
+    @classmethod
+    def of(cls, calendar: Written | None) -> "BusinessDays":
+        entries = calendar or ()
+        exchanges = tuple(entry for entry in entries if isinstance(entry, str))
+        return cls(exchanges, frozenset(entry for entry in entries if not isinstance(entry, str)))
+
+    def is_open(self, day: datetime.date) -> bool:
+        if day in self.holidays:
+            return False
+        if not self.exchanges:
+            return day.weekday() < 5
+        return not any(day in _closed_days(code, day.year) for code in self.exchanges)
+
+    def nearest(self, day: datetime.date, direction: int) -> datetime.date:
+        """`day` if it is open, else the next open day (`direction` 1) or the one before (−1)."""
+        for distance in range(_LONGEST_CLOSURE):
+            if self.is_open(candidate := day + direction * distance * ONE_DAY):
+                return candidate
+        raise InputError(f"the calendar has no business day within a year of {day}; list holidays, not open days")
+
+    def shift(self, day: datetime.date, count: int) -> datetime.date:
+        """`count` business days after `day`, or before it if negative. Zero leaves it alone."""
+        direction = 1 if count > 0 else -1
+        for _ in range(abs(count)):
+            day = self.nearest(day + direction * ONE_DAY, direction)
+        return day

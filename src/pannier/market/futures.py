@@ -1,0 +1,77 @@
+"""A commodity as a strip of futures contracts."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import field
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import AfterValidator, BeforeValidator
+
+from pannier import limits
+from pannier.checks.fields import Checked, Name, NonNegative, PositivePrice, Time, list_of, to_date, to_name
+from pannier.checks.messages import suggest
+from pannier.checks.spec import FrozenDict, spec
+from pannier.errors import InputError
+from pannier.market.calendars import Calendar
+from pannier.market.volatility import Vol
+
+
+@spec
+class Contract:
+    """One future, last traded at `expiry`. It needs no `forward` once expired, and no `vol` if its strip has one."""
+
+    expiry: Time
+    forward: PositivePrice | None = None
+    vol: Vol | None = None
+
+
+def _to_label(value: Any) -> str:
+    """YAML reads a label such as the prompt date 2027-03-17 as a date."""
+    return str(to_date(value)) if isinstance(value, datetime.date) else to_name(value)
+
+
+_LABEL = Checked(_to_label, {"type": "string", "minLength": 1})
+_Labels: TypeAlias = Annotated[Sequence[str], list_of(_LABEL, limits.DRIVERS)]
+
+
+def _count(contracts: Any) -> Any:
+    if isinstance(contracts, Mapping) and not 1 <= len(contracts) <= limits.DRIVERS:
+        raise InputError(f"has {len(contracts):,} entries; give from 1 up to the limit of {limits.DRIVERS:,}")
+    return contracts
+
+
+def _by_expiry(contracts: Mapping[str, Contract]) -> FrozenDict[str, Contract]:
+    labels: dict[Any, str] = {}
+    for label, contract in contracts.items():
+        if (other := labels.setdefault(contract.expiry, label)) != label:
+            raise InputError(f"{other!r} and {label!r} both expire at {contract.expiry}; keep one")
+    if len({isinstance(expiry, datetime.date) for expiry in labels}) > 1:
+        raise InputError("some expiries are dates and some are years; write them all one way")
+    return FrozenDict({labels[expiry]: contracts[labels[expiry]] for expiry in sorted(labels)})
+
+
+@spec
+class Futures:
+    """A strip of `contracts` by label, each a `black` future with the strip's `mean_reversion`.
+
+    Two of them correlate by exp(−`correlation_decay` × the years between their expiries). `calendar` counts the days
+    of a roll offset. Deltas and vegas are also reported in buckets, on the contracts named as pillars.
+    """
+
+    contracts: Annotated[Mapping[Annotated[str, _LABEL], Contract], BeforeValidator(_count), AfterValidator(_by_expiry)]
+    vol: Vol | None = None
+    mean_reversion: NonNegative = 0.0
+    correlation_decay: NonNegative = 0.0
+    calendar: Calendar | None = field(default=None, kw_only=True)
+    delta_pillars: _Labels | None = field(default=None, kw_only=True)
+    vega_pillars: _Labels | None = field(default=None, kw_only=True)
+    currency: Name | None = field(default=None, kw_only=True)
+    model: Literal["futures"] = field(default="futures", kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        if all(contract.forward is None for contract in self.contracts.values()):
+            raise InputError("contracts: none has a forward; give one for each contract that still trades")
+        for key, labels in (("delta_pillars", self.delta_pillars), ("vega_pillars", self.vega_pillars)):
+            for label in labels or ():
+                if label not in self.contracts:
+                    raise InputError(f"{key}: {label!r} is not in contracts; {suggest(label, self.contracts)}")
