@@ -1,7 +1,7 @@
 """The benchmark trades, from their parameters.
 
 The two-asset basket is Herrenschmidt's, and the five-asset ones are Castellacci and Siclari's. The indices' vols and
-correlations, in indices.json, are made up. `CONVERGED` comes from a NumPy implementation that shares no code with Pannier.
+correlations, in indices.json, are made up. `CONVERGED` is from a NumPy program that shares no code with Pannier.
 """
 
 import json

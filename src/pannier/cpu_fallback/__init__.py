@@ -1,0 +1,1 @@
+"""The two backends for machines without a GPU: compiled, and NumPy."""

@@ -1,0 +1,169 @@
+// The compiled backend's primitives. CMake builds this file once for each instruction set, as its own module.
+// Callers pass outputs of the right size: `compiled.py` is the only one.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include <numeric>
+
+#include "points.h"
+#include "registry.h"
+
+namespace nb = nanobind;
+
+namespace pannier {
+namespace {
+
+template <class T> using In = const nb::ndarray<const T, nb::c_contig, nb::device::cpu>&;
+template <class T> using Out = const nb::ndarray<T, nb::c_contig, nb::device::cpu>&;
+
+void uniforms(In<u32> packed, u32 first_scramble, u32 scrambles, u64 start, u64 count, Out<double> out) {
+  const Stream stream(packed.data());
+  TilePoints<double> points(stream, {first_scramble, scrambles, start, count});
+  points.for_each([&](u32, Index column, int first_lane, int lanes) {
+    for (u32 d = 0; d < stream.dimensions; ++d) {
+      double row[tile_paths<double>];
+      points.uniforms(d, row);
+      std::copy_n(row + first_lane, lanes, out.data() + d * out.shape(1) + column);
+    }
+  });
+}
+
+void inverse_normals(In<double> uniforms, Out<double> out) {
+  const Tile<double> tile(1);
+  for_tiles<double>(uniforms.size(), [&](Index first, int count) {
+    tile.load(uniforms.data() + first, 0, 1, count);
+    for (int j = 0; j < tile_vectors; ++j) tile.row(0)[j] = inverse_normal(tile.row(0)[j]);
+    tile.store(0, 1, out.data() + first, 0, count);
+  });
+}
+
+template <class Real>
+void normals(In<u32> packed, u32 first_scramble, u32 scrambles, u64 start, u64 count, Out<Real> out) {
+  const Stream stream(packed.data());
+  const Tile<Real> tile(stream.dimensions);
+  TilePoints<Real> points(stream, {first_scramble, scrambles, start, count});
+  points.for_each([&](u32, Index column, int first_lane, int lanes) {
+    points.normals(tile.row(0));
+    tile.store(0, stream.dimensions, out.data() + column, out.shape(1), lanes, first_lane);
+  });
+}
+
+template <class Real> void tilt(In<int> sizes, In<Real> reals, Out<Real> coordinates, Out<Real> weights) {
+  const Tilt<Real> plan(sizes.data(), reals.data());
+  const Index paths = weights.size(), rows = plan.selectors() + plan.tilted;
+  const Tile<Real> tile(rows + 1);
+  for_tiles<Real>(paths, [&](Index first, int count) {
+    tile.load(coordinates.data() + first, paths, rows, count);
+    for (int j = 0; j < tile_vectors; ++j) tile.row(rows)[j] = apply_tilt(plan, tile.column(j));
+    tile.store(0, rows, coordinates.data() + first, paths, count);
+    tile.store(rows, 1, weights.data() + first, paths, count);
+  });
+}
+
+template <class Real> void transform(In<int> ints, In<Real> reals, In<Real> inputs, Out<Real> out) {
+  const Factor<Real> factor(ints.data(), reals.data());
+  const Index paths = out.shape(1);
+  const Tile<Real> tile(factor.rows);
+  for_tiles<Real>(paths, [&](Index first, int count) {
+    tile.load(inputs.data() + first, paths, factor.inputs, count);
+    factor.apply(tile.column(0));
+    tile.store(factor.rows - factor.outputs, factor.outputs, out.data() + first, paths, count);
+  });
+}
+
+template <class Real> void terms(In<Real> levels, In<Real> log_moves, Out<Real> out) {
+  const Index paths = out.shape(1);
+  const Tile<Real> tile(1);
+  for (Index k = 0; k < Index(levels.size()); ++k)
+    for_tiles<Real>(paths, [&](Index first, int count) {
+      tile.load(log_moves.data() + k * paths + first, 0, 1, count);
+      exponentiate(levels.data() + k, 1, tile.row(0));
+      tile.store(0, 1, out.data() + k * paths + first, 0, count);
+    });
+}
+
+template <class Real>
+void evaluate(const char* name, In<int> ints, In<Real> reals, int scratch, In<Real> inputs, Out<Real> out) {
+  const TileKernel<Real> kernel = find_kernel<Real>(name);
+  const Index paths = out.shape(1), outputs = out.shape(0);
+  const Tile<Real> tile(inputs.shape(0)), results(outputs + scratch);
+  for_tiles<Real>(paths, [&](Index first, int count) {
+    tile.load(inputs.data() + first, paths, inputs.shape(0), count);
+    for (int j = 0; j < tile_vectors; ++j) kernel(ints.data(), reals.data(), tile.column(j), results.column(j));
+    results.store(0, outputs, out.data() + first, paths, count);
+  });
+}
+
+// From points to sums without leaving the cache.
+template <class Real>
+void kernel_sums(In<u32> packed, In<int> tilt_sizes, In<Real> tilt_reals, In<int> factor_ints, In<Real> factor_reals,
+                 In<Real> levels, const char* name, In<int> ints, In<Real> reals, int scratch, u32 first_scramble,
+                 u32 scrambles, u64 start, u64 count, Out<double> out) {
+  using V = Vector<Real>;
+  constexpr int lanes = lane_count<Real>;
+  const Tilt<Real> tilt(tilt_sizes.data(), tilt_reals.data());
+  const Factor<Real> factor(factor_ints.data(), factor_reals.data());
+  const TileKernel<Real> kernel = find_kernel<Real>(name);
+  const Index rows = tilt.selectors() + factor.rows, first_term = rows - factor.outputs, outputs = out.shape(1);
+  const Tile<Real> tile(rows), results(outputs + scratch);
+  std::vector<double> lane_sums(outputs * lanes);
+  TilePoints<Real> points(Stream(packed.data()), {first_scramble, scrambles, start, count});
+  points.for_each([&](u32 scramble, Index column, int first_lane, int counted) {
+    V weights[tile_vectors];
+    points.normals(tile.row(0));
+    for (int j = 0; j < tile_vectors; ++j) weights[j] = apply_tilt(tilt, tile.column(j));
+    for (int lane = 0; counted < tile_paths<Real> && lane < tile_paths<Real>; ++lane)
+      if (lane < first_lane || lane >= first_lane + counted) weights[lane / lanes][lane % lanes] = 0;
+    factor.apply(tile.column(0, tilt.selectors()));
+    exponentiate(levels.data(), factor.outputs, tile.row(first_term));
+    for (int j = 0; j < tile_vectors; ++j)
+      kernel(ints.data(), reals.data(), tile.column(j, first_term), results.column(j));
+    for (Index k = 0; k < outputs; ++k) add_weighted<Real>(results.row(k), weights, &lane_sums[k * lanes]);
+    if (u64(column + counted) < (scramble + 1) * count) return;
+    for (Index k = 0; k < outputs; ++k)
+      out.data()[scramble * outputs + k] = std::accumulate(&lane_sums[k * lanes], &lane_sums[k * lanes] + lanes, 0.0);
+    std::fill(lane_sums.begin(), lane_sums.end(), 0.0);
+  });
+}
+
+// Named as their modules are, best last.
+nb::list instruction_sets() {
+  nb::list names;
+  names.append("baseline");
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.append("avx2");
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512bw"))
+    names.append("avx512");
+#endif
+  return names;
+}
+
+// An implicit conversion would copy an output and lose the result, so no argument takes one.
+template <class... Arguments> void define(nb::module_ module, const char* name, void (*primitive)(Arguments...)) {
+  module.def(name, primitive, (void(sizeof(Arguments)), nb::arg().noconvert())...,
+             nb::call_guard<nb::gil_scoped_release>());
+}
+
+template <class Real> void define_precision(nb::module_ module) {
+  define(module, "normals", &normals<Real>);
+  define(module, "tilt", &tilt<Real>);
+  define(module, "transform", &transform<Real>);
+  define(module, "terms", &terms<Real>);
+  define(module, "evaluate", &evaluate<Real>);
+  define(module, "kernel_sums", &kernel_sums<Real>);
+}
+
+void define_module(nb::module_ module) {
+  module.def("instruction_sets", &instruction_sets);
+  define(module, "uniforms", &uniforms);
+  define(module, "inverse_normals", &inverse_normals);
+  define_precision<double>(module.def_submodule("double"));
+  define_precision<float>(module.def_submodule("single"));
+}
+
+}  // namespace
+}  // namespace pannier
+
+#define PANNIER_EXPANDED_MODULE(name) NB_MODULE(name, module)
+PANNIER_EXPANDED_MODULE(PANNIER_MODULE) { pannier::define_module(module); }

@@ -1,0 +1,159 @@
+// A stream's points, a tile at a time.
+#pragma once
+
+#include <vector>
+
+#include "moro.h"
+#include "sequences.h"
+#include "tile.h"
+
+namespace pannier {
+
+struct Block {
+  u32 first_scramble, scrambles;
+  u64 start, count;
+};
+
+// Tiles start at multiples of their width, so a Sobol word is the tile's own XOR a word that depends only on the lane.
+template <class Real> class TilePoints {
+  static constexpr int width = tile_paths<Real>;
+  using V = Vector<Real>;
+  using Words = typename Lanes<V>::Words;
+
+ public:
+  TilePoints(const Stream& stream, const Block& block)
+      : stream_(stream), block_(block),
+        bits_(64 - __builtin_clzll(std::max<u64>(block.start + block.count, width) - 1)),
+        generators_(Index(stream.sobol_dimensions) * (bits_ + 1)), tile_words_(stream.sobol_dimensions),
+        lane_words_(Index(stream.sobol_dimensions) * width) {}
+
+  // Calls work(scramble, column, first lane, lanes) for each tile: its place in the block, and the lanes inside it.
+  template <class Work> void for_each(Work work) {
+    const u64 end = block_.start + block_.count;
+    for (u32 s = 0; s < block_.scrambles; ++s) {
+      start_scramble(block_.first_scramble + s);
+      for (u64 first = block_.start / width * width; first < end; first += width) {
+        move_to(u32(first));
+        const u64 from = std::max(first, block_.start), to = std::min(first + width, end);
+        work(s, Index(s * block_.count + from - block_.start), int(from - first), int(to - from));
+      }
+    }
+  }
+
+  void uniforms(u32 dimension, double* out) const {
+    if (is_halton(dimension) && !stream_.randomised && !stream_.mirrored)
+      return halton_uniforms<width>(stream_, scramble_, dimension, first_, out);
+    u32 row[width];
+    words(dimension, row);
+    for (int lane = 0; lane < width; ++lane) out[lane] = uniform_of(stream_, row[lane]);
+  }
+
+  void normals(V* rows) const {
+    constexpr u32 chunk = 32;
+    for (u32 first = 0; first < stream_.dimensions; first += chunk) {
+      const u32 count = std::min(chunk, stream_.dimensions - first);
+      V* tails = rows + Index(first) * tile_vectors;
+      for (u32 d = 0; d < count; ++d) {
+        Words row[tile_vectors];
+        words(first + d, reinterpret_cast<u32*>(row));
+        PANNIER_UNROLL
+        for (int j = 0; j < tile_vectors; ++j) tails[d * tile_vectors + j] = signed_tail<V>(row[j]);
+      }
+      invert<chunk * tile_vectors>(tails, int(count) * tile_vectors);
+    }
+  }
+
+ private:
+  const Stream stream_;
+  const Block block_;
+  const int bits_;
+  std::vector<u32> generators_, tile_words_, lane_words_;
+  u32 scramble_ = 0, first_ = 0;
+
+  bool is_halton(u32 dimension) const {
+    return dimension >= stream_.sobol_dimensions && dimension < stream_.halton_dimensions;
+  }
+
+  void start_scramble(u32 scramble) {
+    const u32 dimensions = stream_.sobol_dimensions;
+    scramble_ = scramble;
+    first_ = 0;
+    for (u32 d = 0; d < dimensions; ++d) {
+      u32 table[word_bits + 1], *lanes = &lane_words_[Index(d) * width];
+      sobol_generator(stream_, scramble, d, bits_, {table, 1});
+      for (int j = 0; j <= bits_; ++j) generators_[Index(j) * dimensions + d] = table[j];
+      tile_words_[d] = table[0];
+      lanes[0] = 0;
+      PANNIER_UNROLL
+      for (int j = 0; (1 << j) < width; ++j)
+        for (int lane = 0; lane < 1 << j; ++lane) lanes[(1 << j) + lane] = lanes[lane] ^ table[1 + j];
+    }
+  }
+
+  void move_to(u32 first) {
+    const u32 dimensions = stream_.sobol_dimensions;
+    for (u32 changed = first ^ first_; changed; changed &= changed - 1) {
+      const u32* column = generators_.data() + Index(1 + __builtin_ctz(changed)) * dimensions;
+      for (u32 d = 0; d < dimensions; ++d) tile_words_[d] ^= column[d];
+    }
+    first_ = first;
+  }
+
+  PANNIER_INLINE void words(u32 dimension, u32* __restrict out) const {
+    if (dimension >= stream_.sobol_dimensions) return other_words(dimension, out);
+    const u32 word = tile_words_[dimension], *lanes = &lane_words_[Index(dimension) * width];
+    for (int lane = 0; lane < width; ++lane) out[lane] = word ^ lanes[lane];
+  }
+
+  __attribute__((noinline)) void other_words(u32 dimension, u32* __restrict out) const {
+    if (is_halton(dimension)) {
+      double row[width];
+      halton_uniforms<width>(stream_, scramble_, dimension, first_, row);
+      for (int lane = 0; lane < width; ++lane) out[lane] = halton_word(stream_, row[lane], first_ + lane);
+    } else {
+      for (int lane = 0; lane < width; ++lane) out[lane] = random_word(stream_, scramble_, dimension, first_ + lane);
+    }
+  }
+
+  // Moro's outer formula costs two logarithms and one point in six needs it, so those are gathered first.
+  template <int most> static void invert(V* tails, int count) {
+    V gathered[most + 1];
+    Real* outer = reinterpret_cast<Real*>(gathered);
+    int found = 0;
+#ifdef __AVX512F__
+    constexpr bool is_double = Format<Real>::is_double;
+    unsigned short masks[most];
+    for (int i = 0; i < count; ++i) {
+      if constexpr (is_double) {
+        masks[i] = _mm512_movepi64_mask((__m512i)is_outer(tails[i]));
+        _mm512_storeu_pd(outer + found, _mm512_mask_compress_pd(tails[i], masks[i], tails[i]));
+      } else {
+        masks[i] = _mm512_movepi32_mask((__m512i)is_outer(tails[i]));
+        _mm512_storeu_ps(outer + found, _mm512_mask_compress_ps(tails[i], masks[i], tails[i]));
+      }
+      found += __builtin_popcount(masks[i]);
+    }
+#else
+    Real* values = reinterpret_cast<Real*>(tails);
+    int places[most * lane_count<Real> + 1];
+    for (int i = 0; i < count * lane_count<Real>; ++i) {
+      outer[found] = values[i];
+      places[found] = i;
+      found += is_outer(values[i]);
+    }
+#endif
+    std::fill_n(outer + found, lane_count<Real>, Real(0.01));
+    for (int i = 0; i * lane_count<Real> < found; ++i) gathered[i] = moro_outer(gathered[i]);
+#ifdef __AVX512F__
+    for (int i = 0; i < count; outer += __builtin_popcount(masks[i++])) {
+      if constexpr (is_double) tails[i] = _mm512_mask_expand_pd(moro_inner(tails[i]), masks[i], _mm512_loadu_pd(outer));
+      else tails[i] = _mm512_mask_expand_ps(moro_inner(tails[i]), masks[i], _mm512_loadu_ps(outer));
+    }
+#else
+    for (int i = 0; i < count; ++i) tails[i] = moro_inner(tails[i]);
+    for (int i = 0; i < found; ++i) values[places[i]] = outer[i];
+#endif
+  }
+};
+
+}  // namespace pannier

@@ -1,0 +1,84 @@
+// The kernels' lanes as the widest vectors of the instruction set that this file is compiled for.
+#pragma once
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+#include "lanes.h"
+
+namespace pannier {
+
+#if defined(__AVX512F__)
+constexpr int vector_bytes = 64, vector_registers = 32;
+#define PANNIER_X86(name) _mm512_##name
+#elif defined(__AVX2__)
+constexpr int vector_bytes = 32, vector_registers = 16;
+#define PANNIER_X86(name) _mm256_##name
+#else
+constexpr int vector_bytes = 16, vector_registers = 16;
+#ifdef __SSE2__
+#define PANNIER_X86(name) _mm_##name
+#endif
+#endif
+
+template <class Element, int count> struct VectorType {
+  typedef Element type __attribute__((vector_size(count * sizeof(Element))));
+};
+template <class Real> constexpr int lane_count = vector_bytes / sizeof(Real);
+template <class Real> using Vector = typename VectorType<Real, lane_count<Real>>::type;
+
+template <class Scalar> struct VectorLanes {
+  using Real = Scalar;
+  using V = Vector<Real>;
+  using Bits = typename VectorType<typename Format<Real>::Bits, lane_count<Real>>::type;
+  using Words = typename VectorType<u32, lane_count<Real>>::type;
+
+  static PANNIER_INLINE bool any(MaskOf<V> mask) {
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
+#elif defined(PANNIER_X86)
+    return PANNIER_X86(movemask_ps)((Vector<float>)mask);
+#else
+    bool set = false;
+    for (int lane = 0; lane < lane_count<Real>; ++lane) set |= mask[lane] != 0;
+    return set;
+#endif
+  }
+
+  static PANNIER_INLINE V from_signed(Words words) {
+#ifdef __AVX512F__
+    if constexpr (Format<Real>::is_double) return _mm512_cvtepi32_pd((__m256i)words);
+#elif defined(__AVX2__)
+    if constexpr (Format<Real>::is_double) return _mm256_cvtepi32_pd((__m128i)words);
+#endif
+    return __builtin_convertvector((typename VectorType<int, lane_count<Real>>::type)words, V);
+  }
+
+  // For a divisor of ordinary size. AVX-512 divides slowly, and refines a 14-bit reciprocal in a third of the time.
+  static PANNIER_INLINE V quotient(V top, V bottom) {
+#ifdef __AVX512F__
+    if constexpr (Format<Real>::is_double) {
+      const V rough = _mm512_rcp14_pd(bottom), error = 1.0 - rough * bottom;
+      const V better = top * (rough + rough * error);
+      return better + better * (error * error);
+    }
+#endif
+    return top / bottom;
+  }
+
+  static PANNIER_INLINE V root(V x) {
+#ifdef PANNIER_X86
+    if constexpr (Format<Real>::is_double) return PANNIER_X86(sqrt_pd)(x);
+    else return PANNIER_X86(sqrt_ps)(x);
+#else
+    for (int lane = 0; lane < lane_count<Real>; ++lane) x[lane] = Lanes<Real>::root(x[lane]);
+    return x;
+#endif
+  }
+};
+
+template <> struct Lanes<Vector<double>> : VectorLanes<double> {};
+template <> struct Lanes<Vector<float>> : VectorLanes<float> {};
+
+}  // namespace pannier

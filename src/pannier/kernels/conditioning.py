@@ -1,0 +1,97 @@
+"""The tables with which a path is pre-integrated. crossings.h reads them."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.kernels.plans import Packed, pack
+
+TAYLOR_TERMS = 12
+MONOTONE_CELLS = 4
+CONTROL_POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (3, 0), (2, 1))  # of the sum's move and the slope's
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Conditioning:
+    """The pre-integration of Σ e_k exp(slopes[k] z − slopes[k]² / 2) over z, against each of `strikes`.
+
+    Crossings count between `lowest` and `highest`. The mean path, whose terms are `forwards`, has its main one at
+    `anchors`; `is_single` says that it has no other. On its exercise region N(slopes[k], 1) has the mass
+    `frozen_at_zero + frozen_masses[:, k]`, and the standard normal's is in the last column.
+    `coefficients` weigh the controls of `CONTROL_POWERS`. Arrays of more than one axis have a row for each strike.
+    """
+
+    forwards: Floats
+    slopes: Floats
+    strikes: Floats
+    digital: bool
+    lowest: float
+    highest: float
+    anchors: Floats
+    is_single: Floats
+    frozen_at_zero: Floats
+    frozen_masses: Floats
+    coefficients: Floats
+    with_moves: bool = False
+
+    name = "remainders"
+    scratch = 0
+
+    @property
+    def outputs(self) -> int:
+        """Each strike's remainder; `with_moves`, followed by all the sums' moves and then all the slopes'."""
+        return len(self.strikes) * (3 if self.with_moves else 1)
+
+    @functools.cached_property
+    def curvatures(self) -> tuple[float, float]:
+        return curvature_bounds(self.forwards, self.slopes, self.strikes)
+
+    @functools.cached_property
+    def anchor_factors(self) -> Floats:
+        return np.exp((self.anchors[:, None] - self.slopes / 2) * self.slopes)
+
+    @functools.cached_property
+    def mean_sums(self) -> Floats:
+        return self.anchor_factors @ self.forwards
+
+    @functools.cached_property
+    def mean_slopes(self) -> Floats:
+        """The unit of the controls. Where the mean path does not rise through the strike there are none: 1."""
+        slopes = self.anchor_factors @ (self.forwards * self.slopes)
+        return np.where(self.is_single, slopes, 1.0)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        slopes = self.slopes[:, None]
+        powers = np.vander(self.slopes, TAYLOR_TERMS, increasing=True) / _FACTORIALS
+        edges = self.lowest + (self.highest - self.lowest) / MONOTONE_CELLS * np.arange(MONOTONE_CELLS + 1)
+        signs = np.sign(self.forwards)[:, None]
+        rates = signs * slopes * np.exp(np.minimum((edges - slopes / 2) * slopes, 60.0))
+        cell_bounds = signs * np.minimum(rates[:, 1:], rates[:, :-1])
+        # Within its reach the Taylor series and the quadrature of the sliver are both good to about 1e-13.
+        steepest = float(np.abs(self.slopes).max())
+        reach = self.is_single * (steepest * np.abs(edges).max() < 60)
+        reach = reach / np.maximum(max(1.0, steepest / 0.43), np.abs(self.anchors) / 2)
+        header = [self.strikes, self.anchors, reach, self.mean_sums, self.mean_slopes, self.frozen_at_zero]
+        masses = self.frozen_masses
+        rows = np.column_stack([*header, masses[:, -1], self.coefficients, self.anchor_factors, masses[:, :-1]])
+        return pack(
+            [[len(self.slopes), len(self.strikes), self.digital, self.with_moves]],
+            [[self.lowest, self.highest, *self.curvatures], self.slopes, powers, cell_bounds, rows],
+        )
+
+
+def curvature_bounds(forwards: Floats, slopes: Floats, strikes: Floats) -> tuple[float, float]:
+    """Of the logarithms of the long and the short side: a variance of slopes, so a quarter of their squared range."""
+
+    def bound(side: Floats, has_strike: bool) -> float:
+        members = [*((side.min(), side.max()) if len(side) else ()), *((0.0,) if has_strike else ())]
+        return float(max(members, default=0.0) - min(members, default=0.0)) ** 2 / 4
+
+    return bound(slopes[forwards > 0], strikes.min() < 0), bound(slopes[forwards < 0], strikes.max() > 0)
+
+
+_FACTORIALS = np.array([float(math.factorial(power)) for power in range(TAYLOR_TERMS)])

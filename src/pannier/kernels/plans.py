@@ -1,0 +1,183 @@
+"""What the kernels read, as immutable data. `packed` is the flat form that the header's struct of that name parses."""
+
+import dataclasses
+import functools
+import statistics
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pannier.arrays import Floats, Ints, Words
+
+
+class Packed(NamedTuple):
+    ints: Any  # int32
+    reals: Any  # a backend converts them to its precision
+
+
+def pack(ints: list[Any], reals: list[Any]) -> Packed:
+    return Packed(
+        np.concatenate(ints, dtype=np.int32, casting="unsafe"), np.concatenate([np.ravel(part) for part in reals])
+    )
+
+
+class PathKernel(Protocol):
+    """A function of one path, from a column of inputs to a column of outputs.
+
+    `name` finds its two statements: the C++ function of that name in `kernels/per_path/NAME.h`, for CUDA and the
+    CPU, and `evaluate(kernel, inputs)` in `cpu_fallback/arrays/NAME.py`. The C++ function must write every output,
+    and may use `scratch` more rows after them.
+    """
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def outputs(self) -> int: ...
+
+    @property
+    def scratch(self) -> int: ...
+
+    @property
+    def packed(self) -> Packed: ...
+
+
+class Block(NamedTuple):
+    """A unit of work: the paths from `start` to `start + count` of each of `scrambles`, laid scramble after scramble."""
+
+    scrambles: range
+    start: int
+    count: int  # type: ignore[assignment]
+
+    @property
+    def paths(self) -> int:
+        return len(self.scrambles) * self.count
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stream:
+    """A source of points. Its dimensions are Sobol's while `directions` has rows, then Halton's, then pseudo-random.
+
+    `bases` is indexed by dimension. In a `mirrored` stream, paths 2i and 2i + 1 are a point u and 1 − u.
+    """
+
+    dimensions: int
+    directions: Words
+    bases: Words
+    seed: int
+    leap: int
+    mirrored: bool
+    randomised: bool
+
+    @functools.cached_property
+    def packed(self) -> Words:
+        sizes = self.dimensions, len(self.directions), len(self.bases)
+        header = [*sizes, self.seed & 0xFFFFFFFF, self.seed >> 32, self.leap, self.mirrored, self.randomised]
+        return np.concatenate([np.array(header, dtype=np.uint32), self.directions.ravel(), self.bases])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tilt:
+    """Draws the leading coordinates `scales` times wider, about one of the rows of `shifts`, chosen by `shares`."""
+
+    scales: Floats
+    shifts: Floats
+    shares: Floats
+
+    @classmethod
+    def widening(cls, scales: Floats) -> "Tilt":
+        return cls(scales, np.zeros((1, len(scales))), np.ones(1))
+
+    @property
+    def selectors(self) -> int:
+        """How many coordinates come before the factor's own: one to choose the centre, if there is a choice."""
+        return int(len(self.shares) > 1)
+
+    @functools.cached_property
+    def thresholds(self) -> Floats:
+        return np.array([statistics.NormalDist().inv_cdf(share) for share in np.cumsum(self.shares[:-1])])
+
+    @functools.cached_property
+    def log_heights(self) -> Floats:
+        return np.log(self.shares) - np.log(self.scales).sum()
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        sizes = [len(self.scales), len(self.shares)]
+        return pack([sizes], [self.scales, self.thresholds, self.log_heights, self.shifts])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Product:
+    """A dense stage: rows from `source`, seen as (batch, columns, inner), times `matrix`, into (batch, rows, inner)."""
+
+    matrix: Floats
+    source: int
+    target: int
+    batch: int = 1
+    inner: int = 1
+    adds: bool = False
+
+    def moved(self, rows: int) -> "Product":
+        return dataclasses.replace(self, source=self.source + rows, target=self.target + rows)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        return pack([[*self.matrix.shape, self.source, self.target, self.batch, self.inner, self.adds]], [self.matrix])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recursion:
+    """A sparse stage: in turn, row `target + k` becomes Σ weights · rows[sources], over starts[k] to starts[k + 1].
+
+    A source may be an earlier result, or the row's own old value. `groups` are the bounds of runs of results that do
+    not depend on each other, which array code can compute at once.
+    """
+
+    target: int
+    starts: Ints
+    sources: Ints
+    weights: Floats
+    groups: Ints
+
+    def moved(self, rows: int) -> "Recursion":
+        return dataclasses.replace(self, target=self.target + rows, sources=self.sources + rows)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        return pack([[self.target, len(self.starts) - 1], self.starts, self.sources], [self.weights])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factor:
+    """A linear map, as stages on a workspace of `rows`. Inputs fill the first rows, and outputs are the last ones."""
+
+    inputs: int
+    outputs: int
+    rows: int
+    stages: tuple[Product | Recursion, ...]
+
+    @classmethod
+    def dense(cls, matrix: Floats) -> "Factor":
+        outputs, inputs = matrix.shape
+        return cls(inputs, outputs, inputs + outputs, (Product(matrix, 0, inputs),))
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        """After the sizes, each stage has its kind and where its own ints and reals start."""
+        parts = [stage.packed for stage in self.stages]
+        header, ints, reals = [self.inputs, self.outputs, self.rows, len(parts)], 4 + 3 * len(parts), 0
+        for stage, part in zip(self.stages, parts, strict=True):
+            header += [isinstance(stage, Recursion), ints, reals]
+            ints, reals = ints + len(part.ints), reals + len(part.reals)
+        return pack([header, *(part.ints for part in parts)], [part.reals for part in parts])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampler:
+    """Terms levels[k] exp(X_k), where X is `factor` applied to the tilted normal coordinates of `stream`."""
+
+    stream: Stream
+    tilt: Tilt
+    factor: Factor
+    levels: Floats

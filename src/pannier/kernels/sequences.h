@@ -1,0 +1,120 @@
+// Sobol, leaped Halton and Philox points. A coordinate is a pure function of seed, scramble, index and dimension.
+#pragma once
+
+#include "lanes.h"
+
+namespace pannier {
+
+constexpr int word_bits = 32;
+
+// Reads `Stream.packed`. Dimensions are Sobol's first, then Halton's, then pseudo-random.
+struct Stream {
+  u32 dimensions, sobol_dimensions, halton_dimensions, seed_low, seed_high, leap, mirrored, randomised;
+  const u32 *directions, *bases;
+
+  PANNIER_INLINE explicit Stream(const u32* packed)
+      : dimensions(packed[0]), sobol_dimensions(packed[1]), halton_dimensions(packed[2]), seed_low(packed[3]),
+        seed_high(packed[4]), leap(packed[5]), mirrored(packed[6]), randomised(packed[7]), directions(packed + 8),
+        bases(directions + sobol_dimensions * word_bits) {}
+};
+
+enum Purpose : u32 { for_points, for_sobol_scramble, for_halton_scramble };
+
+struct FourWords {
+  u32 a, b, c, d;
+};
+
+// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), keyed by the seed.
+PANNIER_INLINE FourWords philox(const Stream& stream, u32 counter, u32 dimension, u32 scramble, Purpose purpose) {
+  FourWords x = {counter, dimension, scramble, purpose};
+  PANNIER_UNROLL
+  for (u32 round = 0; round < 10; ++round) {
+    const u64 first = u64(0xD2511F53u) * x.a, second = u64(0xCD9E8D57u) * x.c;
+    x = {u32(second >> 32) ^ x.b ^ (stream.seed_low + round * 0x9E3779B9u), u32(second),
+         u32(first >> 32) ^ x.d ^ (stream.seed_high + round * 0xBB67AE85u), u32(first)};
+  }
+  return x;
+}
+
+// In a mirrored stream, paths 2i and 2i + 1 share point i, the second as 1 - u.
+PANNIER_INLINE u32 point_of(const Stream& stream, u32 path) { return path >> stream.mirrored; }
+PANNIER_INLINE u32 reflection(const Stream& stream, u32 path) { return 0u - (path & stream.mirrored); }
+
+// Writes the generator of one Sobol dimension for paths below 2^bits: table[0], XOR table[1 + j] for each bit j of
+// the path. The scramble is Matousek's: a random lower-triangular matrix on the digits, and a random digital shift.
+PANNIER_INLINE void sobol_generator(const Stream& stream, u32 scramble, u32 dimension, int bits, Rows<u32> table) {
+  const u32* directions = stream.directions + dimension * word_bits;
+  const int mirrored = int(stream.mirrored), used = bits - mirrored;
+  const Rows<u32> columns = table.from(1 + mirrored);
+  table[0] = 0;
+  for (int j = 0; j < used; ++j) columns[j] = stream.randomised ? 0 : directions[j];
+  FourWords random = {};
+  for (int draw = 0; stream.randomised && (draw == 0 || draw <= used); ++draw) {
+    random = draw % 4 ? FourWords{random.b, random.c, random.d, 0}
+                      : philox(stream, u32(draw / 4), dimension, scramble, for_sobol_scramble);
+    if (draw == 0) {
+      table[0] = random.a;
+      continue;
+    }
+    const int digit = draw - 1;  // direction j has no digit below its j-th
+    const u32 image = (random.a | 0x80000000u) >> digit;
+    for (int j = digit; j < used; ++j) columns[j] ^= image & (0u - ((directions[j] << digit) >> 31));
+  }
+  for (int j = used - 1; j > 0; --j) columns[j] ^= columns[j - 1];  // Gray-code order
+  if (mirrored && bits > 0) table[1] = ~0u;
+}
+
+PANNIER_INLINE u32 sobol_offset(Rows<u32> table, u32 path) {
+  u32 word = 0;
+  for (int j = 1; path; path >>= 1, ++j) word ^= table[j] & (0u - (path & 1));
+  return word;
+}
+
+PANNIER_INLINE u32 random_word(const Stream& stream, u32 scramble, u32 dimension, u32 path) {
+  return philox(stream, point_of(stream, path), dimension, scramble, for_points).a ^ reflection(stream, path);
+}
+
+// floor(n / base) for whole n below 2^49. Doubles vectorise, and integer division does not.
+PANNIER_INLINE double whole_quotient(double n, double inverse_base) {
+  constexpr double rounder = 6755399441055744.0;
+  return ((n + 0.5) * inverse_base - 0.5 + rounder) - rounder;
+}
+
+// The radical inverse of leap * point for `count` consecutive paths, before any reflection. Each digit d is
+// scrambled to (a d + c) mod base, with a and c drawn for its place.
+template <int count>
+PANNIER_INLINE void halton_uniforms(const Stream& stream, u32 scramble, u32 dimension, u32 first_path, double* out) {
+  const u32 prime = stream.bases[dimension];
+  const double base = prime, inverse = 1 / base, resolution = stream.randomised ? 4294967296.0 : 281474976710656.0;
+  double rest[count], span = 1;
+  for (int lane = 0; lane < count; ++lane) {
+    rest[lane] = double(point_of(stream, first_path + u32(lane))) * stream.leap;
+    out[lane] = 0;
+  }
+  for (u32 place = 0; span < resolution; ++place, span *= base) {
+    double multiplier = 1, offset = 0;
+    if (stream.randomised) {
+      const FourWords random = philox(stream, place, dimension, scramble, for_halton_scramble);
+      multiplier = double(1 + u32(u64(random.a) * (prime - 1) >> 32));
+      offset = double(u32(u64(random.b) * prime >> 32));
+    }
+    for (int lane = 0; lane < count; ++lane) {
+      const double higher = whole_quotient(rest[lane], inverse);
+      const double image = multiplier * (rest[lane] - higher * base) + offset;
+      out[lane] = out[lane] * base + (image - whole_quotient(image, inverse) * base);
+      rest[lane] = higher;
+    }
+  }
+  for (int lane = 0; lane < count; ++lane) out[lane] /= span;
+}
+
+PANNIER_INLINE u32 halton_word(const Stream& stream, double uniform, u32 path) {
+  return u32(uniform * 4294967296.0) ^ reflection(stream, path);
+}
+
+// Randomised points sit at the centre of their cell, so that none is 0 or 1.
+PANNIER_INLINE double uniform_of(const Stream& stream, u32 word) {
+  return (word + (stream.randomised ? 0.5 : 0.0)) / 4294967296.0;
+}
+
+}  // namespace pannier

@@ -1,0 +1,1 @@
+"""Points, and the constructions that turn them into paths."""
