@@ -1,37 +1,11 @@
 """Pannier: Monte Carlo and quasi-Monte Carlo prices of Asian, basket and spread options.
 
-The names listed here and in `pannier.qmc` are public. Every other module is internal.
+The names in `__init__.pyi`, and those of `pannier.qmc`, are public. Every other module is internal. Each name is
+imported on first use, so that a command pays only for what it runs.
 """
 
-from pannier.contracts.legs import Average
-from pannier.contracts.trades import Call, CustomPayoff, DigitalCall, DigitalPut, Put, Swap
-from pannier.errors import ConvergenceWarning, InputError
-from pannier.market.assets import FX, GBM, Black, Schwartz
-from pannier.market.market import Market
-from pannier.market.volatility import ImpliedVols
-from pannier.method import Method
-from pannier.results import Estimate, Price, Progress
+import lazy_loader
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "FX",
-    "GBM",
-    "Average",
-    "Black",
-    "Call",
-    "ConvergenceWarning",
-    "CustomPayoff",
-    "DigitalCall",
-    "DigitalPut",
-    "Estimate",
-    "ImpliedVols",
-    "InputError",
-    "Market",
-    "Method",
-    "Price",
-    "Progress",
-    "Put",
-    "Schwartz",
-    "Swap",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
