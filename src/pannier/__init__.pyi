@@ -1,10 +1,12 @@
 from . import qmc as qmc
 from .contracts.legs import Average as Average
+from .contracts.schedules import Schedule as Schedule
 from .contracts.trades import Call as Call
 from .contracts.trades import CustomPayoff as CustomPayoff
 from .contracts.trades import DigitalCall as DigitalCall
 from .contracts.trades import DigitalPut as DigitalPut
 from .contracts.trades import Put as Put
+from .contracts.trades import RelativePerformance as RelativePerformance
 from .contracts.trades import Swap as Swap
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
@@ -12,9 +14,14 @@ from .jobs.run import run as run
 from .market.assets import FX as FX
 from .market.assets import GBM as GBM
 from .market.assets import Black as Black
+from .market.assets import ForwardCurve as ForwardCurve
 from .market.assets import Schwartz as Schwartz
+from .market.futures import Contract as Contract
+from .market.futures import Futures as Futures
 from .market.market import Market as Market
+from .market.rates import ZeroRates as ZeroRates
 from .market.volatility import ImpliedVols as ImpliedVols
+from .market.volatility import VolSurface as VolSurface
 from .method import Method as Method
 from .pricing import price as price
 from .results import Estimate as Estimate
