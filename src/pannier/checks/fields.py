@@ -14,11 +14,14 @@ from pydantic_core import core_schema
 
 from pannier import limits
 from pannier.arrays import Floats
+from pannier.checks.dates import read_date
 from pannier.checks.messages import show
+from pannier.checks.spelling import nearest_spelling, read_number, trim
 from pannier.errors import InputError
 
 T = TypeVar("T")
 Moment: TypeAlias = float | datetime.date
+_FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,9 +44,11 @@ def to_number(value: Any) -> float:
     ):
         raise InputError(f"{show(value)} is not a number; give a number")
     try:
-        number = float(value)
-    except (ValueError, OverflowError):
-        raise InputError(f"{show(value)} is not a number; give one such as 0.35") from None
+        number = read_number(value) if isinstance(value, str) else float(value)
+    except OverflowError:
+        number = None
+    if number is None:
+        raise InputError(f"{show(value)} is not a number; give one such as 0.35")
     if not math.isfinite(number):
         raise InputError(f"{number} is not finite; give a finite number")
     if abs(number) > limits.MAGNITUDE:
@@ -89,22 +94,31 @@ def to_probability(value: Any) -> float:
 def to_name(value: Any) -> str:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and abs(int(value)) < 10**30:
         return str(value)  # YAML and spreadsheets read a ticker such as 7203 as a number
-    if not isinstance(value, str) or not value.strip():
+    if not isinstance(value, str) or not trim(value):
         raise InputError(f"{show(value)} is not a name; give some text, in quotes if need be")
-    return str(value)
+    return trim(str(value))
+
+
+def to_flag(value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    word = nearest_spelling(str(value) if isinstance(value, int) else value, _FLAGS)
+    if not isinstance(word, str) or word not in _FLAGS:
+        raise InputError(f"{show(value)} is not true or false; give one of them")
+    return _FLAGS[word]
 
 
 def to_date(value: Any) -> datetime.date:
     moment = value
-    try:
-        if isinstance(value, np.datetime64):
-            moment = value.astype("datetime64[us]").item()
-        elif isinstance(value, str):
-            moment = datetime.datetime.fromisoformat(value.strip())
-        if isinstance(moment, datetime.datetime):
-            moment = moment.date() if moment.time() == datetime.time() else None
-    except ValueError:
-        moment = None
+    if isinstance(value, np.datetime64):
+        moment = value.astype("datetime64[us]").item()
+    elif isinstance(value, str):
+        moment = read_date(value)
+    elif type(value) is int and 10**7 <= value < 10**8:
+        moment = read_date(str(value))  # 20260316
+    if isinstance(moment, datetime.datetime):
+        is_missing = moment != moment  # pandas' NaT
+        moment = moment.date() if not is_missing and moment.time() == datetime.time() else None
     if not isinstance(moment, datetime.date):
         raise InputError(f"{show(value)} is not a date; write it as 2026-03-16, with no time of day")
     return moment
@@ -114,11 +128,10 @@ def to_time(value: Any) -> Moment:
     """A number of years from now, or a date."""
     if isinstance(value, datetime.date | np.datetime64):
         return to_date(value)
-    if isinstance(value, str):
-        try:
-            float(value)  # a JSON key can only be text
-        except ValueError:
-            return to_date(value)
+    if isinstance(value, str) and ((date := read_date(value)) or read_number(value) is None):
+        return date or to_date(value)
+    if type(value) is int and 10**7 <= value < 10**8 and (date := read_date(str(value))):
+        return date
     years = to_number(value)
     if abs(years) > limits.YEARS:
         raise InputError(f"{years:g} years is beyond the limit of {limits.YEARS:g}; give years from now, or a date")
@@ -155,6 +168,7 @@ def integer(least: int, most: int) -> Checked:
 
     def convert(value: Any) -> int:
         exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        exact = exact or (isinstance(value, str) and len(value) < 30 and value.isascii() and value.isdigit())
         number = int(value) if exact else to_number(value)
         if number != int(number) or not least <= number <= most:
             raise InputError(f"{show(value)} is out of range; give a whole number from {least:,} to {most:,}")
@@ -189,6 +203,7 @@ PositivePrice: TypeAlias = Annotated[float, Checked(to_price, {"type": "number",
 Rate: TypeAlias = Annotated[float, Checked(to_rate, {"type": "number"})]
 Probability: TypeAlias = Annotated[float, PROBABILITY]
 Name: TypeAlias = Annotated[str, Checked(to_name, {"type": "string", "minLength": 1})]
+Flag: TypeAlias = Annotated[bool, Checked(to_flag, {"type": "boolean"})]
 Date: TypeAlias = Annotated[datetime.date, DATE]
 Time: TypeAlias = Annotated[Moment, TIME]
 Times: TypeAlias = Annotated[Sequence[Moment] | Floats, list_of(TIME)]

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NoReturn, TypeVar, dataclass_transform, get_args
+from typing import Any, Literal, NoReturn, TypeVar, dataclass_transform, get_args, get_origin
 
 import pydantic.dataclasses
 from pydantic import ConfigDict, GetCoreSchemaHandler, TypeAdapter, ValidationError, model_validator
 from pydantic_core import ArgsKwargs, core_schema
 
 from pannier.checks.messages import describe, show, suggest
+from pannier.checks.spelling import known_keys, nearest_spelling, trim
 from pannier.errors import InputError
 
 T = TypeVar("T")
@@ -61,22 +62,48 @@ def require(name: str, value: object, kind: type[T], remedy: str) -> T:
 
 
 def _name_arguments(cls: Any, data: Any) -> Any:
-    """Refuse unknown keys, and name positional arguments so that messages can."""
-    fields = dataclasses.fields(cls)
-    given = data
-    if isinstance(data, ArgsKwargs):
-        positional = [field.name for field in fields if not field.kw_only]
-        given = dict(zip(positional, data.args, strict=False))
-        if len(data.args) > len(positional) or given.keys() & (data.kwargs or {}).keys():
-            raise InputError(f"too many arguments by position; they are {', '.join(positional) or 'all by keyword'}")
-        given |= data.kwargs or {}
-        data = ArgsKwargs((), given)
-    if isinstance(given, Mapping):
-        known = [field.name for field in fields]
-        for key in given:
-            if key not in known:
-                raise InputError(f"unknown key {show(key)}; {suggest(key, known)}")
-    return data
+    """Refuse unknown keys, forgive letter case and spaces, and name positional arguments so that messages can."""
+    if isinstance(data, Mapping):
+        return _respell(cls, data)
+    if not isinstance(data, ArgsKwargs):
+        return data
+    positional = [field.name for field in dataclasses.fields(cls) if not field.kw_only]
+    given = dict(zip(positional, data.args, strict=False))
+    if len(data.args) > len(positional) or given.keys() & (data.kwargs or {}).keys():
+        raise InputError(f"too many arguments by position; they are {', '.join(positional) or 'all by keyword'}")
+    return ArgsKwargs((), _respell(cls, given | (data.kwargs or {})))
+
+
+def _respell(cls: Any, given: Mapping[Any, Any]) -> dict[str, Any]:
+    choices = _choices(cls)
+    spelled = dict(given) if given.keys() <= choices.keys() else known_keys(given, choices)
+    for key, value in spelled.items():
+        if choices[key]:
+            spelled[key] = nearest_spelling(value, choices[key])
+        elif isinstance(value, dict):
+            _refuse_twins(key, value)
+    return spelled
+
+
+def _refuse_twins(field: str, table: Mapping[Any, Any]) -> None:
+    """Names lose their stray spaces, and one entry must not then replace another."""
+    seen = set()
+    for name in (trim(key) for key in table if isinstance(key, str)):
+        if name in seen:
+            raise InputError(f"{field}: {show(name)} is given twice, once with stray spaces; keep one")
+        seen.add(name)
+
+
+@functools.cache
+def _choices(cls: Any) -> dict[str, tuple[str, ...]]:
+    """Each field, with the words that it takes if it is a `Literal`."""
+
+    def words(annotation: Any) -> tuple[str, ...]:
+        if get_origin(annotation) is Literal:
+            return tuple(word for word in get_args(annotation) if isinstance(word, str))
+        return tuple(word for part in get_args(annotation) for word in words(part))
+
+    return {field.name: words(field.type) for field in dataclasses.fields(cls)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +121,12 @@ class Tagged:
         def check_tag(value: Any) -> Any:
             if not isinstance(value, (Mapping, *members.values())):
                 raise InputError(f"{show(value)} is not a table with a {self.key!r}; write it as one")
+            if isinstance(value, Mapping) and not (type(tag_of(value)) is str and tag_of(value) in members):
+                keys = [key for key in value if nearest_spelling(key, [self.key]) == self.key]
+                if keys:  # a second spelling stays, to be refused as a duplicate
+                    written = self.key if self.key in keys else keys[0]
+                    rest = {key: entry for key, entry in value.items() if key != written}
+                    value = {self.key: nearest_spelling(value[written], members), **rest}
             tag = tag_of(value)
             if tag is None:
                 raise InputError(f"{self.key}: is missing; choose from {', '.join(members)}")

@@ -1,0 +1,174 @@
+"""The one way in for CSV, Excel and DataFrames: rows of cells, and then a header over them."""
+
+import dataclasses
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pannier.checks.dates import SERIALS
+from pannier.checks.messages import show, suggest
+from pannier.checks.spelling import Spelling, fold, trim
+from pannier.errors import InputError
+from pannier.files.delimited import split_rows
+from pannier.files.source import Source, is_frame
+from pannier.files.text import decode, read_bytes
+from pannier.files.workbooks import is_workbook, read_sheet
+
+Row: TypeAlias = tuple[int, list[Any]]  # its number as the user sees it, and its cells; a blank cell is None
+TITLE_ROWS = 50  # how far down a header is looked for
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Every row has a cell for each of `header`. A column with no heading has ""."""
+
+    name: str
+    header_row: int
+    header: list[str]
+    rows: list[Row]
+
+    def fault(self, row: int, reason: object, column: int | None = None) -> InputError:
+        heading = f", column {show(self.header[column])}" if column is not None and self.header[column] else ""
+        return InputError(f"{self.name}, row {row}{heading}: {reason}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The rows that are not blank. Text is trimmed, and marked with the file's spelling."""
+
+    name: str
+    rows: list[Row]
+    source: Source
+    is_delimited: bool
+
+    def best_header(self, score: Callable[[list[str]], float], expected: str) -> int:
+        """The index of the first row whose headings score highest. The rows above it are a title."""
+        scores = [score(self.headings(index)) for index in range(min(len(self.rows), TITLE_ROWS))]
+        if max(scores) <= 0:
+            raise InputError(
+                f"{self.name}, row {self.rows[0][0]}: is not a header, and none follows; add one with {expected}, "
+                "or set `delimiter` or `columns`"
+            )
+        return scores.index(max(scores))
+
+    def headings(self, index: int) -> list[str]:
+        renamed = {fold(old): new for old, new in self.source.columns.items()}
+        written = ("" if cell is None else str(cell) for cell in self.rows[index][1])
+        return ["" if re.fullmatch(r"Unnamed: \d+", text) else renamed.get(fold(text), text) for text in written]
+
+    def under(self, index: int) -> Table:
+        """The table headed by the row at `index`, without ignored and empty columns."""
+        (number, written), header = self.rows[index], self.headings(index)
+        body = [row for row in self.rows[index + 1 :] if row[1] != written]  # joined files repeat their header
+        present = {fold(str(cell)): str(cell) for cell in written if cell is not None}
+        for old in self.source.columns:
+            if fold(old) not in present:
+                raise InputError(f"{self.name}, row {number}: has no column {old!r}; {suggest(old, present.values())}")
+        self._refuse_long_rows(len(header), body)
+        width = max(len(header), max((len(cells) for _, cells in body), default=0))
+        header += [""] * (width - len(header))
+        body = [(row, cells + [None] * (width - len(cells))) for row, cells in body]
+        ignored = {fold(name) for name in self.source.ignore}
+        kept = [
+            at
+            for at, heading in enumerate(header)
+            if (fold(heading) not in ignored if heading else not _is_empty_or_count([cells[at] for _, cells in body]))
+        ]
+        if len(kept) < width:
+            body = [(row, [cells[at] for at in kept]) for row, cells in body]
+            body = [(row, cells) for row, cells in body if any(cell is not None for cell in cells)]
+        return Table(self.name, number, [header[at] for at in kept], body)
+
+    def _refuse_long_rows(self, width: int, body: Sequence[Row]) -> None:
+        """A stray delimiter shifts the cells after it, even where it only pushes out a blank."""
+        if not self.is_delimited:
+            return
+        all_end_alike = len({len(cells) for _, cells in body}) == 1
+        for row, cells in body:
+            if len(cells) > width and (not all_end_alike or any(cell is not None for cell in cells[width:])):
+                raise InputError(
+                    f"{self.name}, row {row}: has {len(cells)} cells under a header of {width}; "
+                    "put quotes around any cell that holds the delimiter, or set `delimiter`"
+                )
+
+
+def read_grid(source: Source, usual_sheet: str) -> Grid:
+    """`usual_sheet` says what the table holds. It is the sheet read from a workbook when `source` names none."""
+    rows: list[Row]
+    delimiter, serial_dates = "", True
+    content = b"" if is_frame(source.file) else read_bytes(Path(source.file))
+    if is_frame(source.file):
+        name, rows = f"the {usual_sheet} DataFrame", _frame_rows(source.file)
+    elif is_workbook(content):
+        title, rows, serial_dates = read_sheet(content, source.file, source.sheet, usual_sheet)
+        name = f"{source.file}, sheet {title!r}"
+    else:
+        name = source.file
+        rows, delimiter = split_rows(decode(content, name, source.encoding), name, source.delimiter)
+    if source.sheet is not None and not is_workbook(content):
+        raise InputError(f"{name}: is not a workbook, so it has no sheet {source.sheet!r}; remove `sheet`")
+    if source.delimiter is not None and not delimiter:
+        raise InputError(f"{name}: is not a CSV file, so it has no delimiter; remove `delimiter`")
+
+    texts = {cell: _clean(cell) for cell in {cell for _, cells in rows for cell in cells if isinstance(cell, str)}}
+    evidence = {part.strip() for text in texts.values() for part in re.split(r"[;|\n]", text)}
+    spelling = dataclasses.replace(source.spelling_for(evidence, delimiter), serial_dates=serial_dates)
+    marked = {cell: spelling.mark(text) if text else None for cell, text in texts.items()}
+    native = Spelling(".", None, serial_dates)
+    rows = [(row, [marked[c] if isinstance(c, str) else _native(c, native) for c in cells]) for row, cells in rows]
+    rows = [(row, cells) for row, cells in rows if not _is_blank_or_comment(cells)]
+    if not rows:
+        raise InputError(f"{name}: is empty; give a header and at least one row")
+    return Grid(name, rows, source, bool(delimiter))
+
+
+def _clean(text: str) -> str:
+    """Without the wrappers that keep a cell as text in Excel: ="0123" and a leading apostrophe."""
+    text = trim(text)
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1].strip()
+    return text[1:] if re.match(r"'[-=+@\d]", text) and not text.endswith("'") else text
+
+
+def _native(cell: Any, spelling: Spelling) -> Any:
+    if isinstance(cell, np.number | np.bool_):
+        cell = cell.item()
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        cell = int(cell)  # an id or a ticker, as a spreadsheet stores it
+    if type(cell) is int and cell in SERIALS:
+        return spelling.mark(str(cell))  # a number or a date, as its column decides
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date()
+    return cell
+
+
+def _is_blank_or_comment(cells: list[Any]) -> bool:
+    filled = [cell for cell in cells if cell is not None]
+    if filled and isinstance(filled[0], str) and filled[0].startswith("#"):
+        return len(filled) == 1 or (filled[0].startswith("# ") and not any(map(_has_digit, filled[1:])))
+    return not filled
+
+
+def _has_digit(cell: Any) -> bool:
+    return any(char.isdigit() for char in str(cell))
+
+
+def _is_empty_or_count(column: list[Any]) -> bool:
+    """Whether a column is blank, or is the row count that pandas writes."""
+    return all(cell is None for cell in column) or all(str(cell) == str(at) for at, cell in enumerate(column))
+
+
+def _frame_rows(frame: Any) -> list[Row]:
+    """Numbered by position, as `iloc` does."""
+    labels = frame.index
+    has_labels = any(labels.names) or labels.dtype.kind not in "iu" or list(labels) == list(frame.columns)
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    header = list(frame.columns)
+    if has_labels:
+        header = [*labels.names, *header]
+        cells = [[*(at if labels.nlevels > 1 else [at]), *row] for at, row in zip(labels, cells, strict=True)]
+    return list(enumerate([header, *cells], -1))

@@ -1,0 +1,47 @@
+"""The limit on how deep a document goes, and the spelling that its text shares."""
+
+from typing import Any
+
+from pannier.checks.spelling import Spelled, Spelling
+from pannier.errors import InputError
+
+DEPTH = 32
+
+
+def too_deep(name: str) -> InputError:
+    return InputError(f"{name}: is nested deeper than the limit of {DEPTH} levels; a job needs about 6")
+
+
+def texts_in(data: Any, name: str) -> set[str]:
+    """Every key and value that is text with no spelling of its own. Refuses data that is too deep or holds itself."""
+    texts: set[str] = set()
+    level = [data]
+    for _ in range(DEPTH + 1):
+        below: dict[int, Any] = {}  # by identity, so that a list that many trades share is read once
+        for container in level:
+            for entry in (*container, *container.values()) if isinstance(container, dict) else container:
+                if type(entry) is str:
+                    texts.add(entry)
+                elif isinstance(entry, (dict, list, tuple)):
+                    below[id(entry)] = entry
+        if not below:
+            return texts
+        level = list(below.values())
+    raise too_deep(name)
+
+
+def respelled(data: Any, spelling: Spelling) -> Any:
+    """A copy of `data` in which text is marked with `spelling`."""
+    copies: dict[int, Any] = {}
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, str):
+            return value if isinstance(value, Spelled) else spelling.mark(value)
+        if not isinstance(value, (dict, list, tuple)):
+            return value
+        if id(value) not in copies:
+            is_table = isinstance(value, dict)
+            copies[id(value)] = {copy(key): copy(value[key]) for key in value} if is_table else list(map(copy, value))
+        return copies[id(value)]
+
+    return copy(data)

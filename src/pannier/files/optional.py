@@ -1,0 +1,13 @@
+"""The library that only Excel files need."""
+
+from typing import Any
+
+from pannier.errors import InputError
+
+
+def openpyxl_for(file: object) -> Any:
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError(f"{file}: Excel files need openpyxl; run pip install 'pannier[tables]', or use CSV") from None
+    return openpyxl

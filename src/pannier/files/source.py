@@ -1,0 +1,125 @@
+"""Where a table comes from, and the options that settle how it is read."""
+
+import dataclasses
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator
+
+from pannier.checks.dates import date_orders
+from pannier.checks.fields import Checked, Name, is_sequence, to_name, to_tuple
+from pannier.checks.messages import show
+from pannier.checks.spec import FrozenDict, parse, spec
+from pannier.checks.spelling import Spelling, decimal_marks, fold, looks_like_number
+from pannier.errors import InputError
+
+_MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "itertuples")
+
+
+def _to_file(value: Any) -> Any:
+    if is_frame(value):
+        return value
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{show(value)} is not a file; give a path, or in Python a DataFrame")
+    return str(os.fspath(value))
+
+
+def _to_mark(value: Any) -> str:
+    if not isinstance(value, str) or fold(value) not in _MARKS:
+        raise InputError(f'{show(value)} is not a decimal mark; give "." or ","')
+    return _MARKS[fold(value)]
+
+
+def _to_delimiter(value: Any) -> str:
+    if not isinstance(value, str) or (len(value) != 1 and value not in ("tab", "\\t")) or value in '"\r\n\0':
+        raise InputError(f'{show(value)} is not a delimiter; give one character, such as ";", or "tab"')
+    return str(value) if len(value) == 1 else "\t"
+
+
+def _to_names(value: Any) -> tuple[str, ...]:
+    names = list(value) if is_sequence(value) else [value]
+    return to_tuple(names, to_name) if names else ()
+
+
+@spec
+class Format:
+    """Settles what is ambiguous: 1,234 by `decimal`, 03/04/2026 by `date_order`, a code page by `encoding`."""
+
+    _: KW_ONLY
+    decimal: Annotated[Literal[".", ","], Checked(_to_mark, {"enum": [".", ","]})] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    encoding: Name | None = None
+
+    def spelling_for(self, texts: Collection[str], delimiter: str | None = None) -> Spelling:
+        """These options, or else what one file's own `texts` prove. A `delimiter` says that the file is a table."""
+        marks: Any = decimal_marks(texts) if self.decimal is None else {self.decimal}
+        orders: Any = date_orders(texts) if self.date_order is None else {self.date_order}
+        decimal = next(iter(marks)) if len(marks) == 1 else None
+        if delimiter is None and self.decimal is None and decimal == ",":
+            decimal = None  # in a document, one decimal comma does not turn 2.550 into thousands
+        elif delimiter is not None and decimal is None and (marks or delimiter == ";"):
+            decimal = "unknown"
+        return Spelling(decimal, next(iter(orders)) if len(orders) == 1 else None)
+
+
+@spec
+class Source(Format):
+    """A table in a CSV or Excel `file`. `columns` renames its headers, and `ignore` leaves columns out."""
+
+    file: Annotated[Any, Checked(_to_file, {"type": "string", "minLength": 1})]
+    sheet: Name | None = field(default=None, kw_only=True)
+    delimiter: Annotated[str, Checked(_to_delimiter, {"type": "string"})] | None = field(default=None, kw_only=True)
+    columns: Annotated[Mapping[Name, Name], AfterValidator(FrozenDict)] = field(
+        default_factory=FrozenDict, kw_only=True
+    )
+    ignore: Annotated[Sequence[str], Checked(_to_names, {"type": "array", "items": {"type": "string"}})] = field(
+        default=(), kw_only=True
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Sources:
+    """Finds the files that a job names, from `folder`. With no folder, naming a file is an error."""
+
+    folder: Path | None
+    defaults: Format = dataclasses.field(default_factory=Format)
+
+    def find(self, value: Any, where: str) -> Source | None:
+        """The table that the job's field `where` names, or None if `value` is the data itself."""
+        if is_frame(value) or isinstance(value, os.PathLike) or (isinstance(value, str) and _may_be_path(value)):
+            value = {"file": value}
+        elif not isinstance(value, Mapping) or not any(_is_file_entry(*entry) for entry in value.items()):
+            return None
+        if self.folder is None:
+            raise InputError(f"{where}: names a file, and this job may not read files; put the data in the job itself")
+        source: Source = parse(Source, value, where)
+        filled = {key: getattr(source, key) or default for key, default in vars(self.defaults).items()}
+        if not is_frame(source.file):
+            filled |= self._locate(source, self.folder)
+        return dataclasses.replace(source, **filled)
+
+    def _locate(self, source: Source, folder: Path) -> dict[str, Any]:
+        name, sheet = source.file, source.sheet
+        book, mark, tab = name.rpartition("#")
+        if mark and book.lower().endswith((".xlsx", ".xlsm")) and sheet is None:
+            name, sheet = book, tab or None
+        path = folder / os.path.expanduser(name)
+        if "\\" in name and not os.path.exists(path):  # a job written on Windows
+            path = folder / name.replace("\\", "/")
+        return {"file": path, "sheet": sheet}
+
+
+def _may_be_path(text: str) -> bool:
+    return bool(text.strip()) and not looks_like_number(text)
+
+
+def _is_file_entry(key: Any, value: Any) -> bool:
+    """An asset may be called FILE, but its entry is then a table and not a path."""
+    return fold(key) == "file" and (isinstance(value, str | os.PathLike) or is_frame(value))

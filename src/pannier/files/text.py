@@ -1,0 +1,74 @@
+"""A file's bytes, within the size limit, and the text that they encode."""
+
+import codecs
+import sys
+import warnings
+from pathlib import Path
+
+from pannier.errors import InputError
+
+FILE_BYTES = 64 * 2**20
+STANDARD_INPUT = "-"
+_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SET_ENCODING = "save it as UTF-8, or set `encoding` (--encoding on the command line)"
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return within_limit(file.read(FILE_BYTES + 1), str(path))
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
+
+
+def read_standard_input() -> bytes:
+    return within_limit(sys.stdin.buffer.read(FILE_BYTES + 1) if sys.stdin else b"", "standard input")
+
+
+def within_limit(content: bytes, name: str) -> bytes:
+    if len(content) > FILE_BYTES:
+        raise InputError(f"{name}: is larger than the limit of {FILE_BYTES // 2**20} MB; split it")
+    return content
+
+
+def decode(content: bytes, name: str, encoding: str | None = None) -> str:
+    """The text, with plain line ends. What the file marks wins over `encoding`, which wins over a guess."""
+    chosen = _marked(content) or encoding
+    try:
+        text = content.decode(chosen or "utf-8")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        text = "" if chosen else content.decode("cp1252", "replace")
+        if chosen or "\ufffd" in text or "\0" in text:
+            raise InputError(f"{name}, line {line}: is not {chosen or 'UTF-8'} text; {_SET_ENCODING}") from None
+        word = text[max(text.rfind("\n", 0, error.start) + 1, error.start - 8) : error.start + 8].split("\n")[0]
+        warnings.warn(
+            f"{name}, line {line}: is not UTF-8, so it was read as Windows-1252, giving {word.strip()!r}; "
+            f"if that is wrong, {_SET_ENCODING}",
+            stacklevel=2,
+        )
+    except (LookupError, UnicodeError):
+        raise InputError(f"encoding: {encoding!r} is unknown; give one such as utf-8, cp1252 or cp1251") from None
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # old Windows tools end a file with Ctrl-Z
+    if "\0" in text:
+        raise InputError(f"{name}: is not a text file; {_SET_ENCODING}")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Mostly Latin text in UTF-16 has a zero in every other byte.
+    even, odd = content[:400:2], content[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None

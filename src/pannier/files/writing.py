@@ -1,0 +1,125 @@
+"""Tables to CSV and Excel. Text stays text: no cell that a user wrote becomes a formula."""
+
+import csv
+import datetime
+import io
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pannier.errors import InputError
+from pannier.files.optional import openpyxl_for
+
+Rows: TypeAlias = Sequence[Mapping[str, Any]]  # the header is every key, in the order first seen
+
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT, _EXCEL_TITLE = 1_048_576, 16_384, 32_767, 31
+
+
+def write_tables(path: str | os.PathLike[str], tables: Mapping[str, Rows]) -> list[Path]:
+    """Write named tables to a workbook, one a sheet, or to CSV files. Returns the files written.
+
+    As CSV the first table goes to `path`, and each other one beside it, as `results-NAME.csv`.
+    """
+    target = check_destination(path)
+    if target.suffix.lower() == ".xlsx":
+        contents = {target: _workbook(target, tables)}
+    else:
+        names = [target.stem] + [f"{target.stem}-{re.sub(r'[^A-Za-z0-9]+', '-', name)}" for name in list(tables)[1:]]
+        # The byte-order mark is what makes Excel read UTF-8.
+        contents = {
+            target.with_stem(name): csv_text(rows).encode("utf-8-sig", "backslashreplace")
+            for name, rows in zip(names, tables.values(), strict=False)
+        }
+    for file, content in contents.items():
+        write_whole(file, content)
+    return list(contents)
+
+
+def check_destination(path: str | os.PathLike[str]) -> Path:
+    """Refuse a path that cannot be written, so that a caller can find out before a long run."""
+    target = Path(path)
+    if target.suffix.lower() not in (".csv", ".xlsx"):
+        raise InputError(f"{target}: is not a kind of table that can be written; end the name in .csv or .xlsx")
+    if not os.path.isdir(target.parent) or os.path.isdir(target):
+        raise InputError(f"{target}: is not a file in a folder that exists; create the folder, or change the name")
+    if target.suffix.lower() == ".xlsx":
+        openpyxl_for(target)
+    return target
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Replace the file in one step, so that a failure leaves what was there."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".pannier-{os.urandom(6).hex()}.part")
+    try:
+        try:
+            partial.write_bytes(content)
+            if target.exists():
+                partial.chmod(target.stat().st_mode)
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); close it if it is open, or choose another place"
+        ) from None
+
+
+def csv_text(rows: Rows) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers keep every digit."""
+    text = io.StringIO()
+    # Quoting all text keeps it in one cell even where Excel splits at semicolons.
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    for line in _lines(rows):
+        writer.writerow(f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in line)
+    return text.getvalue()
+
+
+def _lines(rows: Rows) -> Iterable[list[Any]]:
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    if header:
+        yield [str(key) for key in header]
+        yield from ([_cell(row.get(key)) for key in header] for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value if value is None or isinstance(value, str | int | float | datetime.date) else str(value)
+
+
+def _workbook(path: Path, tables: Mapping[str, Rows]) -> bytes:
+    openpyxl = openpyxl_for(path)
+    sheets = {name: list(_lines(rows)) for name, rows in tables.items()}
+    for name, lines in sheets.items():
+        longest = max((len(cell) for line in lines for cell in line if isinstance(cell, str)), default=0)
+        if len(lines) > _EXCEL_ROWS or (lines and len(lines[0]) > _EXCEL_COLUMNS) or longest > _EXCEL_TEXT:
+            raise InputError(f"{path}: the table {name!r} is too large for Excel; write it to a .csv file")
+    book = openpyxl.Workbook(write_only=True)
+    for name, lines in sheets.items():
+        sheet = book.create_sheet(re.sub(r"[^\w ]", " ", name)[:_EXCEL_TITLE])
+        sheet.freeze_panes = "A2"
+        for index, column in enumerate(zip(*lines[:200], strict=True), 1):
+            widest = max(len(cell) if isinstance(cell, str) else 12 for cell in column)
+            sheet.column_dimensions[openpyxl.utils.get_column_letter(index)].width = min(widest, 60) + 2
+        for line in lines:
+            sheet.append([_text_cell(openpyxl, sheet, cell) if isinstance(cell, str) else cell for cell in line])
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+def _text_cell(openpyxl: Any, sheet: Any, text: str) -> Any:
+    cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], text))
+    cell.data_type = "s"  # openpyxl takes a leading = for a formula, and #N/A for an error
+    if _FORMULA.match(text):
+        cell.quotePrefix = True  # it stays text even when the cell is edited
+    return cell

@@ -1,0 +1,1 @@
+"""Price history, and the vols and correlations estimated from it."""
