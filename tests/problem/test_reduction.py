@@ -8,8 +8,10 @@ import pytest
 from scipy.integrate import quad
 
 import pannier as pn
+from pannier.market.bumps import with_correlation_shift, with_prices, with_rate_shift, with_vol_curves, with_vol_shifts
 from pannier.problem.chain import Chain, steps_of_rows
 from pannier.problem.reduction import reduce, reduce_with_origin
+from pannier.sensitivities.smile import total_deltas
 
 NAMES = ["F", "S", "G", "X"]
 RHO = np.array([[1, 0.5, 0.2, -0.3], [0.5, 1, 0.1, 0.25], [0.2, 0.1, 1, 0.4], [-0.3, 0.25, 0.4, 1]])
@@ -89,21 +91,29 @@ def test_recorded_fixings_move_into_the_fixed_part():
     assert reduce(call, recorded_today).fixed == pytest.approx([1.0])
 
 
-def second_moment(aged=0.0, **inputs):
-    problem = reduce(trade(aged), market(aged=aged, **inputs))
+def moment_of(problem):
     return problem.discount * problem.forwards @ np.exp(problem.covariance.dense) @ problem.forwards
 
 
-def test_chain_rule_matches_central_differences():
-    problem, origin = reduce_with_origin(trade(), market())
+def second_moment(aged=0.0, **inputs):
+    return moment_of(reduce(trade(aged), market(aged=aged, **inputs)))
+
+
+def slope(function, step=1e-5):
+    return pytest.approx((function(step) - function(-step)) / (2 * step), rel=1e-6, abs=1e-5)
+
+
+def chain_of_moment(problem, origin):
     pairs = problem.discount * np.outer(problem.forwards, problem.forwards) * np.exp(problem.covariance.dense)
     value, by_log_forward, chain = pairs.sum(), 2 * pairs.sum(axis=1), Chain(problem, origin)
     noise = chain.noise_greeks(value, by_log_forward, steps_of_rows(problem.covariance, [(slice(None), pairs)]))
     gamma = chain.gamma(by_log_forward, chain.elasticities().T @ (2 * pairs) @ chain.elasticities())
+    return value, by_log_forward, chain, noise, gamma
 
-    def slope(function, step=1e-5):
-        return pytest.approx((function(step) - function(-step)) / (2 * step), rel=1e-6, abs=1e-5)
 
+def test_chain_rule_matches_central_differences():
+    problem, origin = reduce_with_origin(trade(), market())
+    value, by_log_forward, chain, noise, gamma = chain_of_moment(problem, origin)
     unit, prices = np.eye(4), origin.prices
     for i in range(4):
         assert chain.delta(by_log_forward)[i] == slope(lambda h, i=i: second_moment(prices=prices + h * unit[i]))
@@ -117,3 +127,83 @@ def test_chain_rule_matches_central_differences():
     assert noise.pillar_vegas[1][0] == slope(lambda h: second_moment(pillar=h))
     assert chain.rho(value, by_log_forward) == slope(lambda h: second_moment(rate=0.03 + h))
     assert noise.theta == slope(lambda h: second_moment(aged=h))
+
+
+def test_elapsed_time_equals_an_aged_trade_and_market():
+    assert moment_of(reduce(trade(), market(), elapsed=0.15)) == pytest.approx(second_moment(aged=0.15), rel=1e-13)
+
+
+def smile(centre=1.0, key="moneyness"):
+    levels = centre * np.array([0.3, 0.83, 1.07, 1.9])
+    return pn.VolSurface([0.3, 1], [[0.4, 0.3, 0.27, 0.35], [0.38, 0.31, 0.29, 0.33]], **{key: levels})
+
+
+def desk_market(has_smiles):
+    def vol(centre=1.0, key="strikes"):
+        return smile(centre, key) if has_smiles else pn.ImpliedVols([0.3, 1], [0.3, 0.33])
+
+    contracts = {
+        "a": pn.Contract("2026-04-20", 7.1, vol(key="moneyness")),
+        "b": pn.Contract("2026-07-20", 7.0),
+        "c": pn.Contract("2027-03-22", 6.8),
+    }
+    assets = {
+        "Strip": pn.Futures(contracts, vol(7), 0.7, 0.5, currency="EUR"),
+        "Curve": pn.ForwardCurve(5, vol(5), [0.25, 2], [5.5, 4.8], currency="EUR"),
+        "Stock": pn.GBM(9, vol(9), pn.ZeroRates([0.4, 1], [0.01, 0.03]), currency="EUR"),
+        "Home": pn.GBM(8, vol(8)),
+        "Spot": pn.Schwartz(6, vol(6), 1.2, 1.9),
+        "EUR": pn.FX("EUR", 1.1, vol(1.1), pn.ZeroRates([0.1, 1], [0.05, 0.02])),
+        "Gold": pn.FX("XAU", 4, vol(4), 0.004),
+    }
+    fixings = {"Strip": {"2026-03-13": 7.3}, "EUR": {"2026-03-12": 1.2, "2026-03-13": 1.15}}
+    rates = pn.ZeroRates([0.2, 0.6, 3], [0.03, 0.045, 0.04])
+    return pn.Market(assets, 0.3, rates, date="2026-03-16", currency="USD", fixings=fixings)
+
+
+DAYS = ["2026-03-13", "2026-04-17", "2026-04-20", "2026-06-01", "2026-11-02"]
+RATE_DAYS = ["2026-03-12", "2026-05-04", "2026-12-01"]
+DESK_TRADES = {
+    "roll": pn.Call(pn.Average("Strip", DAYS, fx="quanto", roll_offset=1), 7.7, payment_lag=20),
+    "fx schedule": pn.Call(pn.Average("Strip", DAYS, fx="composite", fx_schedule=RATE_DAYS), 7),
+    "geometric": pn.Put(pn.Average("Strip", DAYS, fx="composite", fx_schedule=RATE_DAYS, mean="geometric"), 7),
+    "curves": pn.Call(pn.Average("Curve", TIMES, fx="composite") + pn.Average("Stock", TIMES, fx="quanto"), 16),
+    "spread": pn.Call(pn.Average("Home", TIMES) - pn.Average("Gold", TIMES) - 0.3 * pn.Average("Spot", TIMES), 3),
+    "both sides": pn.Call(pn.Average("Home", [0, 1.1], 2) - pn.Average("Home", [0.4]) - pn.Average("Gold", [1]), 5),
+    "performance": pn.RelativePerformance("Home", {"Stock": 1, "Home": 2}, [0.1, 0.5], [0.5, 0.9], [[0, 1]]),
+}
+
+
+@pytest.mark.parametrize("has_smiles", [False, True])
+@pytest.mark.parametrize("name", DESK_TRADES)
+def test_chain_rule_on_strips_curves_currencies_and_smiles(name, has_smiles):
+    contract, quoted = DESK_TRADES[name], desk_market(has_smiles)
+    problem, origin = reduce_with_origin(contract, quoted)
+    value, by_log_forward, chain, noise, gamma = chain_of_moment(problem, origin)
+    names = problem.covariance.drivers.names
+    held = with_vol_curves(quoted, dict(zip(names, origin.curves, strict=True)))
+    deltas = chain.delta(by_log_forward)
+    totals = total_deltas(origin, deltas, noise.pillar_vegas)
+
+    def along(bump):
+        return slope(lambda h: moment_of(reduce(contract, bump(h))))
+
+    def delta_at(moved):
+        _, by_log_forward, chain, _, _ = chain_of_moment(*reduce_with_origin(contract, moved))
+        return chain.delta(by_log_forward)
+
+    def check(i, driver, price):
+        assert deltas[i] == along(lambda h: with_prices(held, {driver: price + h}))
+        assert totals[i] == along(lambda h: with_prices(quoted, {driver: price + h}))
+        assert gamma[i] == slope(lambda h: delta_at(with_prices(held, {driver: price + h})))
+        assert noise.vega[i] == along(lambda h: with_vol_shifts(held, {driver: h}))
+        assert noise.pillar_vegas[i][0] == along(lambda h: with_vol_shifts(held, {driver: np.array([h, 0])}))
+        if i:
+            assert noise.cega[i, i - 1] == along(lambda h: with_correlation_shift(held, driver, names[i - 1], h))
+
+    for i, driver in enumerate(names):
+        check(i, driver, origin.prices[i])
+    assert chain.rho(value, by_log_forward) == along(lambda h: with_rate_shift(held, h))
+    later = [moment_of(reduce(contract, quoted, elapsed=steps * 1e-5)) for steps in (1, 2)]
+    assert noise.theta == pytest.approx((4 * later[0] - later[1] - 3 * value) / 2e-5, rel=1e-6)
+    assert (np.abs(totals - deltas).max() > 1e-3) == has_smiles

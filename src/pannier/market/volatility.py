@@ -15,6 +15,7 @@ from pannier.arrays import Floats
 from pannier.checks.fields import VOL, Checked, Moment, Times, is_sequence, list_of, to_price
 from pannier.checks.messages import show
 from pannier.checks.spec import spec
+from pannier.checks.spelling import fold
 from pannier.errors import InputError
 from pannier.market.clock import check_points, pillar_years
 
@@ -65,6 +66,7 @@ class VolSurface:
 
 def _form(vol: Any) -> str:
     if isinstance(vol, Mapping):
+        vol = {fold(key): value for key, value in vol.items()}
         rows = vol.get("vols")
         is_table = isinstance(rows, list | tuple) and len(rows) > 0 and is_sequence(rows[0])
         return "<surface>" if is_table or "strikes" in vol or "moneyness" in vol else "<curve>"
