@@ -1,0 +1,1 @@
+"""Self-contained HTML pages: the frame, its tables and plots, and a run's inputs."""
