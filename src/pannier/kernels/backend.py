@@ -5,6 +5,7 @@ backend's device, in its precision, and are worked on through `xp`.
 """
 
 import abc
+import dataclasses
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, Protocol
@@ -24,6 +25,21 @@ class Integrand(Protocol):
 
     def block_sums(self, backend: "Backend", block: Block) -> Floats:
         """On the host, in double precision: a row of sums over the block's paths for each of its scrambles."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelIntegrand:
+    """A path kernel of the sampled terms, weighted by the likelihood ratio: what a backend can fuse."""
+
+    sampler: Sampler
+    kernel: PathKernel
+
+    @property
+    def cells(self) -> int:
+        return max(self.sampler.factor.inputs, self.sampler.factor.outputs) + self.kernel.outputs + self.kernel.scratch
+
+    def block_sums(self, backend: "Backend", block: Block) -> Floats:
+        return backend.kernel_sums(self.sampler, self.kernel, block)
 
 
 class Backend(abc.ABC):
@@ -81,6 +97,14 @@ class Backend(abc.ABC):
         """(outputs, paths) on the device to (scrambles, outputs) on the host, summed in double precision."""
         by_scramble = values.reshape(-1, len(block.scrambles), block.count)
         return self.to_host(by_scramble.sum(axis=2, dtype=np.float64)).T
+
+    def block_paths(self, integrand: Integrand) -> int:
+        """The most paths in a block. It must not depend on the threads or the free memory, since the sums do on it."""
+        return max(32, self.block_cells // integrand.cells)
+
+    def wave_blocks(self, cells: int) -> int:
+        """How many blocks of that many cells to run between looks at progress."""
+        return max(1, self.wave_cells // cells)
 
     def run(self, integrand: Integrand, blocks: Sequence[Block]) -> list[Floats]:
         """Each block's sums, in order."""

@@ -64,23 +64,32 @@ class Conditioning:
         return np.where(self.is_single, slopes, 1.0)
 
     @functools.cached_property
-    def packed(self) -> Packed:
-        slopes = self.slopes[:, None]
-        powers = np.vander(self.slopes, TAYLOR_TERMS, increasing=True) / _FACTORIALS
-        edges = self.lowest + (self.highest - self.lowest) / MONOTONE_CELLS * np.arange(MONOTONE_CELLS + 1)
-        signs = np.sign(self.forwards)[:, None]
+    def powers(self) -> Floats:
+        return np.vander(self.slopes, TAYLOR_TERMS, increasing=True) / _FACTORIALS
+
+    @functools.cached_property
+    def cell_bounds(self) -> Floats:
+        """Times a path's terms, a lower bound of the sum's slope on each part of the range."""
+        slopes, signs = self.slopes[:, None], np.sign(self.forwards)[:, None]
+        edges = self.lowest + (self.highest - self.lowest) * _EDGES
         rates = signs * slopes * np.exp(np.minimum((edges - slopes / 2) * slopes, 60.0))
-        cell_bounds = signs * np.minimum(rates[:, 1:], rates[:, :-1])
-        # Within its reach the Taylor series and the quadrature of the sliver are both good to about 1e-13.
+        return signs * np.minimum(rates[:, 1:], rates[:, :-1])
+
+    @functools.cached_property
+    def reaches(self) -> Floats:
+        """This near the anchor, the Taylor series and the quadrature of the sliver are both good to about 1e-13."""
         steepest = float(np.abs(self.slopes).max())
-        reach = self.is_single * (steepest * np.abs(edges).max() < 60)
-        reach = reach / np.maximum(max(1.0, steepest / 0.43), np.abs(self.anchors) / 2)
-        header = [self.strikes, self.anchors, reach, self.mean_sums, self.mean_slopes, self.frozen_at_zero]
+        bounded = steepest * max(-self.lowest, self.highest) < 60
+        return self.is_single * bounded / np.maximum(max(1.0, steepest / 0.43), np.abs(self.anchors) / 2)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        header = [self.strikes, self.anchors, self.reaches, self.mean_sums, self.mean_slopes, self.frozen_at_zero]
         masses = self.frozen_masses
         rows = np.column_stack([*header, masses[:, -1], self.coefficients, self.anchor_factors, masses[:, :-1]])
         return pack(
             [[len(self.slopes), len(self.strikes), self.digital, self.with_moves]],
-            [[self.lowest, self.highest, *self.curvatures], self.slopes, powers, cell_bounds, rows],
+            [[self.lowest, self.highest, *self.curvatures], self.slopes, self.powers, self.cell_bounds, rows],
         )
 
 
@@ -95,3 +104,4 @@ def curvature_bounds(forwards: Floats, slopes: Floats, strikes: Floats) -> tuple
 
 
 _FACTORIALS = np.array([float(math.factorial(power)) for power in range(TAYLOR_TERMS)])
+_EDGES = np.linspace(0, 1, MONOTONE_CELLS + 1)

@@ -1,0 +1,95 @@
+"""Chooses the backend for a run."""
+
+import contextlib
+import functools
+import importlib
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pannier.cpu_fallback import compiled
+from pannier.cpu_fallback.host import serial_blas
+from pannier.errors import InputError
+from pannier.kernels.backend import Backend
+from pannier.kernels.plans import Block, Factor, Sampler, Tilt
+from pannier.method import Method
+from pannier.qmc.streams import make_stream
+
+NAMES = ("gpu", "cpu", "numpy")  # best first
+_log = logging.getLogger("pannier")
+
+
+@contextlib.contextmanager
+def open_backend(method: Method, client: Any = None) -> Iterator[Backend]:
+    """The backend that `method` asks for. With a Dask `client`, its blocks run on the workers."""
+    if client is None:
+        backend = make_backend(resolve(method.backend), method.precision, method.threads)
+    else:
+        backend = importlib.import_module("pannier.distributed").cluster_backend(method, client)
+    with serial_blas, contextlib.closing(backend):
+        yield backend
+
+
+def resolve(name: str) -> str:
+    """The backend that `name` means on this machine."""
+    if name == "auto":
+        return _best()
+    reason = why_unavailable(name)
+    if reason is not None:
+        raise InputError(f'backend: "{name}" is not available: {reason}')
+    return name
+
+
+def make_backend(name: str, precision: str = "double", threads: int | None = None) -> Backend:
+    if name == "gpu":
+        from pannier.gpu.backend import GpuBackend
+
+        return GpuBackend(precision, threads)
+    if name == "cpu":
+        return compiled.CompiledBackend(precision, threads)
+    from pannier.cpu_fallback.numpy_backend import NumpyBackend
+
+    return NumpyBackend(precision, threads)
+
+
+def why_unavailable(name: str) -> str | None:
+    if name == "gpu":
+        from pannier.gpu import device
+
+        return device.why_unavailable() or _gpu_fault()
+    return compiled.why_unavailable() if name == "cpu" else None
+
+
+@functools.cache
+def _best() -> str:
+    from pannier.gpu import device
+
+    if device.why_unavailable() is None:
+        if _gpu_fault() is None:
+            return "gpu"
+        _log.warning("Pannier is not using the GPU: %s", _gpu_fault())
+    reason = compiled.why_unavailable()
+    if reason is not None:
+        _log.warning("Pannier is using its slower NumPy backend: %s", reason)
+    return "cpu" if reason is None else "numpy"
+
+
+@functools.cache
+def _gpu_fault() -> str | None:
+    """A device can be visible and still fail, for lack of headers or of cuBLAS, so it has to match NumPy first."""
+    factor = Factor.dense(np.array([[0.3, 0.0], [0.1, 0.2]]))
+    sampler = Sampler(make_stream(Method(), 2), Tilt.widening(np.array([1.5])), factor, np.array([1.0, 2.0]))
+    block = Block(range(2), 0, 64)
+
+    def sums(name: str) -> Any:
+        with contextlib.closing(make_backend(name)) as backend:
+            terms, weights = backend.sample(sampler, backend.normals(sampler.stream, block))
+            return backend.scramble_sums(terms * weights, block)
+
+    try:
+        agrees = np.allclose(sums("gpu"), sums("numpy"), rtol=1e-10, atol=0)
+    except Exception as error:  # CuPy's errors share no base class
+        return f"a test kernel failed ({type(error).__name__}: {error}); install the extra cuda12 or cuda13, to match the driver"
+    return None if agrees else "a test kernel gave other numbers than NumPy; check the driver and the device"

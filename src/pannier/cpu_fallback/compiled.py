@@ -1,0 +1,113 @@
+"""The `cpu` backend: the shared kernels, vectorised across paths for the best instruction set that the processor has."""
+
+import functools
+import importlib
+import importlib.util
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.cpu_fallback.host import HostBackend
+from pannier.kernels.backend import Integrand, KernelIntegrand
+from pannier.kernels.plans import Block, Factor, Packed, PathKernel, Sampler, Stream, Tilt
+
+
+@functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that were built and that this processor has, best last. Empty where the install had no compiler."""
+    if importlib.util.find_spec("pannier.cpu_fallback._baseline") is None:
+        return ()
+    names = _module("baseline").instruction_sets()
+    return tuple(name for name in names if importlib.util.find_spec(f"pannier.cpu_fallback._{name}"))
+
+
+def why_unavailable() -> str | None:
+    remedy = "install GCC or Clang and Python's headers, then install Pannier again"
+    try:
+        return None if instruction_sets() else f"Pannier was installed without its compiled kernels; {remedy}"
+    except ImportError as error:
+        return f"its compiled kernels do not load ({error}); {remedy}"
+
+
+@functools.cache
+def _module(instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"pannier.cpu_fallback._{instruction_set}")
+
+
+def _place(block: Block) -> tuple[int, int, int, int]:
+    return block.scrambles.start, len(block.scrambles), block.start, block.count
+
+
+class CompiledBackend(HostBackend):
+    name = "cpu"
+    wave_cells = 1 << 24
+
+    def __init__(self, precision: str = "double", threads: int | None = None, instruction_set: str = "") -> None:
+        super().__init__(precision, threads)
+        self._module = _module(instruction_set or instruction_sets()[-1])
+        self._kernels = getattr(self._module, precision)
+
+    def block_paths(self, integrand: Integrand) -> int:
+        if isinstance(
+            integrand, KernelIntegrand
+        ):  # it holds one tile whatever the block, and scrambling costs 20 paths
+            return max(256, (1 << 19) // integrand.cells)
+        return super().block_paths(integrand)
+
+    def uniforms(self, stream: Stream, block: Block) -> DeviceArray:
+        out = np.empty((stream.dimensions, block.paths))
+        self._module.uniforms(stream.packed, *_place(block), out)
+        return out
+
+    def normals(self, stream: Stream, block: Block) -> DeviceArray:
+        out = np.empty((stream.dimensions, block.paths), self.dtype)
+        self._kernels.normals(stream.packed, *_place(block), out)
+        return out
+
+    def inverse_normal(self, uniforms: DeviceArray) -> DeviceArray:
+        out = np.empty(uniforms.shape)
+        self._module.inverse_normals(np.ascontiguousarray(uniforms, dtype=float).reshape(-1), out.reshape(-1))
+        return out
+
+    def tilt(self, tilt: Tilt, normals: DeviceArray) -> DeviceArray:
+        weights = np.empty(normals.shape[1], self.dtype)
+        self._kernels.tilt(*self._read(tilt.packed), normals, weights)
+        return weights
+
+    def transform(self, factor: Factor, inputs: DeviceArray) -> DeviceArray:
+        out = np.empty((factor.outputs, inputs.shape[1]), self.dtype)
+        self._kernels.transform(*self._read(factor.packed), self._own(inputs), out)
+        return out
+
+    def terms(self, levels: Floats, log_moves: DeviceArray) -> DeviceArray:
+        out = np.empty(log_moves.shape, self.dtype)
+        self._kernels.terms(self.constant(levels), self._own(log_moves), out)
+        return out
+
+    def evaluate(self, kernel: PathKernel, inputs: DeviceArray) -> DeviceArray:
+        out = np.empty((kernel.outputs, inputs.shape[1]), self.dtype)
+        self._kernels.evaluate(kernel.name, *self._read(kernel.packed), kernel.scratch, self._own(inputs), out)
+        return out
+
+    def kernel_sums(self, sampler: Sampler, kernel: PathKernel, block: Block) -> Floats:
+        out = np.empty((len(block.scrambles), kernel.outputs))
+        self._kernels.kernel_sums(
+            sampler.stream.packed,
+            *self._read(sampler.tilt.packed),
+            *self._read(sampler.factor.packed),
+            self.constant(sampler.levels),
+            kernel.name,
+            *self._read(kernel.packed),
+            kernel.scratch,
+            *_place(block),
+            out,
+        )
+        return out
+
+    def _read(self, packed: Packed) -> tuple[Any, Any]:
+        return packed.ints, self.constant(packed.reals)
+
+    def _own(self, array: DeviceArray) -> DeviceArray:
+        return np.ascontiguousarray(array, dtype=self.dtype)

@@ -1,0 +1,78 @@
+"""What the two CPU backends share: blocks on threads, with BLAS held to one thread so that it does not fight them."""
+
+import functools
+import os
+import threading
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from pannier.arrays import Floats
+from pannier.kernels.backend import Backend, Integrand
+from pannier.kernels.plans import Block
+
+if TYPE_CHECKING:
+    from concurrent.futures import ThreadPoolExecutor
+
+_WORTH_THREADS = 1 << 18  # cells: about a millisecond
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialBlas:
+    """BLAS's thread count belongs to the process: the first run to enter lowers it, and the last to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._runs = threading.Lock(), 0
+        self._counts: list[int] = []
+
+    @functools.cached_property
+    def _libraries(self) -> list[Any]:
+        from threadpoolctl import ThreadpoolController
+
+        return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._counts = [library.get_num_threads() for library in self._libraries]
+                for library in self._libraries:
+                    library.set_num_threads(1)
+            self._runs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                for library, count in zip(self._libraries, self._counts, strict=True):
+                    library.set_num_threads(count)
+
+
+serial_blas = _SerialBlas()
+
+
+class HostBackend(Backend):
+    def __init__(self, precision: str = "double", threads: int | None = None) -> None:
+        super().__init__(precision, threads)
+        self.workers = threads or core_count()
+        self._pool: ThreadPoolExecutor | None = None
+
+    def wave_blocks(self, cells: int) -> int:
+        return self.workers * max(2, self.wave_cells // cells)
+
+    def run(self, integrand: Integrand, blocks: Sequence[Block]) -> list[Floats]:
+        cells = integrand.cells * sum(block.paths for block in blocks)
+        if self.workers == 1 or len(blocks) == 1 or cells < _WORTH_THREADS:
+            return super().run(integrand, blocks)
+        if self._pool is None:
+            from concurrent.futures import ThreadPoolExecutor
+
+            self._pool = ThreadPoolExecutor(self.workers, "pannier")
+        return list(self._pool.map(functools.partial(integrand.block_sums, self), blocks))
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+            self._pool = None
+        super().close()

@@ -1,0 +1,46 @@
+"""The `numpy` backend: the fallback that needs no compiler, and the yardstick for the other two."""
+
+import importlib
+
+import numpy as np
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.cpu_fallback.arrays import paths, points
+from pannier.cpu_fallback.host import HostBackend
+from pannier.kernels.plans import Block, Factor, PathKernel, Product, Stream, Tilt
+
+
+class NumpyBackend(HostBackend):
+    name = "numpy"
+    wave_cells = 1 << 21
+
+    def uniforms(self, stream: Stream, block: Block) -> DeviceArray:
+        return points.uniforms(stream, block)
+
+    def normals(self, stream: Stream, block: Block) -> DeviceArray:
+        return points.normals(stream, block).astype(self.dtype, copy=False)
+
+    def inverse_normal(self, uniforms: DeviceArray) -> DeviceArray:
+        return points.inverse_normal(uniforms)
+
+    def tilt(self, tilt: Tilt, normals: DeviceArray) -> DeviceArray:
+        return paths.apply_tilt(tilt, normals).astype(self.dtype, copy=False)
+
+    def transform(self, factor: Factor, inputs: DeviceArray) -> DeviceArray:
+        workspace = np.zeros((factor.rows, inputs.shape[1]), self.dtype)
+        workspace[: factor.inputs] = inputs[: factor.inputs]
+        for stage in factor.stages:
+            if isinstance(stage, Product):
+                self.multiply(stage, workspace)
+            else:
+                paths.apply_recursion(stage, workspace)
+        return workspace[factor.rows - factor.outputs :]
+
+    def terms(self, levels: Floats, log_moves: DeviceArray) -> DeviceArray:
+        terms = np.exp(log_moves)
+        terms *= self.constant(levels)[:, None]
+        return terms
+
+    def evaluate(self, kernel: PathKernel, inputs: DeviceArray) -> DeviceArray:
+        statement = importlib.import_module(f"pannier.cpu_fallback.arrays.{kernel.name}")
+        return np.ascontiguousarray(statement.evaluate(kernel, inputs), dtype=self.dtype)

@@ -1,0 +1,1 @@
+"""Variance reduction, error bars and stopping."""
