@@ -10,6 +10,8 @@ from .contracts.trades import RelativePerformance as RelativePerformance
 from .contracts.trades import Swap as Swap
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
+from .jobs.estimates import estimate_from_history as estimate_from_history
+from .jobs.result_tables import write_results as write_results
 from .jobs.run import run as run
 from .market.assets import FX as FX
 from .market.assets import GBM as GBM

@@ -1,9 +1,10 @@
 """Numbers and keys as people write them. What could mean two things is refused, never guessed."""
 
 import dataclasses
+import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 from pannier.checks.messages import show, suggest
@@ -79,6 +80,20 @@ def nearest_spelling(word: Any, known: Iterable[str]) -> Any:
     folded = fold(word)
     matches = [name for name in names if fold(name) == folded]
     return matches[0] if len(matches) == 1 else word
+
+
+def respeller(known: Iterable[str]) -> Callable[[Any], Any]:
+    """`nearest_spelling` for many words against the same names."""
+    alike: dict[str, list[str]] = {}
+    for name in known:
+        alike.setdefault(fold(name), []).append(name)
+
+    @functools.cache
+    def respell(word: str) -> str:
+        matches = alike.get(fold(word), ())
+        return matches[0] if len(matches) == 1 else word
+
+    return lambda word: respell(str(word)) if isinstance(word, str) else word
 
 
 def known_keys(table: Mapping[Any, Any], known: Iterable[str]) -> dict[str, Any]:

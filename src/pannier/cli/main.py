@@ -1,69 +1,40 @@
-"""The entry point: finds the command, and turns whatever stops it into a message and an exit status."""
+"""The entry point: runs the command, and turns whatever stops it into a message and an exit status."""
 
-import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
-from types import ModuleType
 
-import pannier
-from pannier.cli import job_command
+from pannier.cli import statuses
 from pannier.cli.terminal import complain, tolerate_any_encoding, warnings_as_lines
 from pannier.errors import InputError
-from pannier.jobs import discovery
 
-BAD_INPUT = 2
-INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
-PIPE_CLOSED = 141  # 128 + SIGPIPE
-_COMMANDS = "pannier.cli.commands"
+_YOUNG_OBJECTS = 100_000  # imports and large books make many objects and few cycles, so collect less often
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv`, by default the process's own, and return the exit status."""
+    if argv is None:
+        gc.set_threshold(_YOUNG_OBJECTS)
     tolerate_any_encoding()
     try:
+        from pannier.cli.dispatch import dispatch  # here, so that Ctrl-C during the imports is caught too
+
         with warnings_as_lines():
-            status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+            status = dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
     except InputError as error:
         complain("error", error)
-        return BAD_INPUT
+        return statuses.BAD_INPUT
     except KeyboardInterrupt:
         print("pannier: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return statuses.INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
-        return PIPE_CLOSED
+        return statuses.PIPE_CLOSED
+    except Exception as error:  # Python's own status, 1, would pass for "some trade failed"
+        if sys.flags.dev_mode:
+            raise
+        complain("failed", f"{type(error).__name__}: {error}; `python -X dev -m pannier` shows where")
+        return statuses.BROKEN
     return status
-
-
-def _dispatch(words: list[str]) -> int:
-    named = words[:1] if words and not words[0].startswith("-") else discovery.names_in(_COMMANDS)
-    commands = {name: discovery.load(_COMMANDS, name, "command") for name in named}
-    parser = _parser(commands)
-    try:
-        arguments = parser.parse_args(words)
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    if arguments.command is None:
-        parser.print_help(sys.stderr)
-        return BAD_INPUT
-    command = commands[arguments.command]
-    if hasattr(command, "main"):
-        return int(command.main(arguments))
-    return job_command.execute(arguments.command, command, arguments)
-
-
-def _parser(commands: dict[str, ModuleType]) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="pannier", description="Prices and risk of Asian, basket and spread options.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"pannier {pannier.__version__}")
-    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for name, command in commands.items():
-        summary = (command.__doc__ or "").partition("\n")[0]
-        own = subparsers.add_parser(name, help=summary.replace("%", "%%"), description=summary, allow_abbrev=False)
-        if not hasattr(command, "main"):
-            job_command.add_arguments(own)
-        if hasattr(command, "add_arguments"):
-            command.add_arguments(own)
-    return parser

@@ -6,18 +6,13 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from pannier.cli.terminal import printable as printable
 from pannier.jobs.outcomes import failures
+from pannier.jobs.result_tables import split_ladder as split_ladder
 from pannier.results import plus_minus
 
 _FIGURE = re.compile(r"[-+]?\d[\d,]*(\.\d+)?(e[-+]?\d+)?( ?%| bp| ± .*)?|-|")
-_UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction marks, lone surrogates and line breaks
-
-
-def printable(text: str) -> str:
-    """`text` with every control character spelled out, so that it stays on its line."""
-    if text.isprintable():
-        return text
-    return "".join(ascii(char)[1:-1] if unicodedata.category(char) in _UNSEEN else char for char in text)
+_WIDEST_MATRIX = 12  # a larger one is in the JSON only
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
@@ -44,6 +39,27 @@ def print_failures(result: Mapping[str, Any]) -> None:
         print(printable(f"{entry['id']} failed: " + " | ".join(entry["error"].split("\n"))))
 
 
+def print_report(result: Mapping[str, Any]) -> None:
+    """What was estimated from history or repaired, which the figures below it rest on."""
+    estimated = result.get("estimated", {})
+    if "vols" in estimated:
+        rows = ((name, f"{vol:.2%}", estimated["returns"][name]) for name, vol in estimated["vols"].items())
+        print_table(("asset", "vol", "returns"), rows, "Vols estimated from history")
+        print()
+    if 1 < len(matrix := estimated.get("correlation", {})) <= _WIDEST_MATRIX:
+        lines = ([name, *(f"{entry:.3f}" for entry in row.values())] for name, row in matrix.items())
+        print_table(("", *matrix), lines, "Correlations estimated from history")
+        print()
+    if (repair := result.get("correlation_repair")) and repair["pair"]:
+        print(
+            f"Correlation repaired: its smallest eigenvalue was {repair['smallest_eigenvalue']:.3g}. "
+            f"It moved by {repair['distance']:.3g} in the Frobenius norm, "
+            f"and most for {printable(' and '.join(repair['pair']))}, by {repair['largest_change']:.3g}.\n"
+        )
+    elif repair:
+        print("The correlation is valid as it stands, and was not changed.\n")
+
+
 def interval(estimate: Mapping[str, Any]) -> str:
     """An estimate's JSON as `21.81265 ± 0.00005`."""
     return plus_minus(estimate["value"], (estimate["high"] - estimate["low"]) / 2)
@@ -54,22 +70,6 @@ def rungs(result: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     for entry in result["results"]:
         if "error" not in entry:
             yield from split_ladder(entry)
-
-
-def split_ladder(entry: Mapping[str, Any]) -> list[dict[str, Any]]:
-    strikes = entry.get("strike")
-    if not isinstance(strikes, list):
-        return [dict(entry)]
-
-    def pick(value: Any, rung: int) -> Any:
-        if isinstance(value, Mapping):
-            return {key: pick(part, rung) for key, part in value.items()}
-        if isinstance(value, list) and any(isinstance(part, Mapping | list) for part in value):
-            return [pick(part, rung) for part in value]
-        is_along_ladder = isinstance(value, list) and len(value) == len(strikes) and not isinstance(value[0], str)
-        return value[rung] if is_along_ladder else value
-
-    return [pick(entry, rung) for rung in range(len(strikes))]
 
 
 def _text(cell: object) -> str:

@@ -5,15 +5,24 @@ import contextlib
 import io
 import sys
 import time
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pannier.cli.tables import printable
-from pannier.results import Progress
+if TYPE_CHECKING:  # this module loads before NumPy does, so that Ctrl-C is caught from the start
+    from pannier.results import Progress
 
 QUIET_SECONDS = 1.0  # a run that ends sooner shows no bar
 _PLAIN = {"±": "+/-", "−": "-", "×": "x", "≤": "<=", "≥": ">=", "→": "->"}
+_UNSEEN = ("Cc", "Cf", "Cs", "Zl", "Zp")  # controls, direction marks, lone surrogates and line breaks
+
+
+def printable(text: str) -> str:
+    """`text` with every control character spelled out, so that it stays on its line."""
+    if text.isprintable():
+        return text
+    return "".join(ascii(char)[1:-1] if unicodedata.category(char) in _UNSEEN else char for char in text)
 
 
 def tolerate_any_encoding() -> None:
@@ -43,7 +52,7 @@ def warnings_as_lines() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[Progress], None] | None]:
+def progress_bar(label: str) -> Iterator[Callable[["Progress"], None] | None]:
     """A `progress` callback that draws a bar once the run proves long. None unless standard error is a terminal."""
     if not sys.stderr.isatty():
         yield None
@@ -51,7 +60,7 @@ def progress_bar(label: str) -> Iterator[Callable[[Progress], None] | None]:
     start = time.monotonic()
     bar: Any = None
 
-    def report(progress: Progress) -> None:
+    def report(progress: "Progress") -> None:
         nonlocal bar
         if bar is None and time.monotonic() - start >= QUIET_SECONDS:
             bar = _new_bar(label)

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,7 +19,9 @@ from pannier.files.text import decode, read_bytes
 from pannier.files.workbooks import is_workbook, read_sheet
 
 Row: TypeAlias = tuple[int, list[Any]]  # its number as the user sees it, and its cells; a blank cell is None
+Record: TypeAlias = tuple[int, dict[str, Any]]
 TITLE_ROWS = 50  # how far down a header is looked for
+_REMARKS = ("comment", "comments", "note", "notes", "description")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,28 @@ class Table:
     def fault(self, row: int, reason: object, column: int | None = None) -> InputError:
         heading = f", column {show(self.header[column])}" if column is not None and self.header[column] else ""
         return InputError(f"{self.name}, row {row}{heading}: {reason}")
+
+    def records(self, known: Iterable[str], aliases: Mapping[str, str]) -> list[Record]:
+        """Each row's filled cells by key. A heading is one of `known` or of `aliases`, or heads remarks."""
+        names = list(known)
+        spellings = {fold(name): key for name, key in (*aliases.items(), *zip(names, names, strict=True))}
+        keys: dict[int, str] = {}
+        for at, heading in enumerate(self.header):
+            key = spellings.get(fold(heading))
+            if not heading:
+                row, cells = next(row for row in self.rows if row[1][at] is not None)
+                raise self.fault(row, f"{show(cells[at])} is in a column with no heading; name it, or delete it")
+            if key is None and fold(heading) not in _REMARKS:
+                remedy = "rename it under `columns`, or list it under `ignore` (--ignore on the command line)"
+                raise self.fault(self.header_row, f"is unknown; {remedy}, or else: {suggest(heading, names)}", at)
+            if key in keys.values():
+                raise self.fault(self.header_row, f"is a duplicate of the column {key!r}; keep one", at)
+            if key is not None:
+                keys[at] = key
+        filled = (
+            (row, {key: cells[at] for at, key in keys.items() if cells[at] is not None}) for row, cells in self.rows
+        )
+        return [(row, cells) for row, cells in filled if cells]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +83,11 @@ class Grid:
         renamed = {fold(old): new for old, new in self.source.columns.items()}
         written = ("" if cell is None else str(cell) for cell in self.rows[index][1])
         return ["" if re.fullmatch(r"Unnamed: \d+", text) else renamed.get(fold(text), text) for text in written]
+
+    def headed_by(self, known: Iterable[str], expected: str) -> Table:
+        """The table under the row with the most `known` headings."""
+        folded = {fold(name) for name in known}
+        return self.under(self.best_header(lambda headings: len(folded & set(map(fold, headings))), expected))
 
     def under(self, index: int) -> Table:
         """The table headed by the row at `index`, without ignored and empty columns."""

@@ -2,14 +2,14 @@
 
 import datetime
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pannier.checks.dates import looks_like_date, read_date
 from pannier.checks.fields import to_date, to_name, to_number, to_time
 from pannier.checks.messages import show
-from pannier.checks.spelling import fold, looks_like_number
+from pannier.checks.spelling import fold, looks_like_number, respeller
 from pannier.errors import InputError
 from pannier.files.grid import TITLE_ROWS, Grid, Table, read_grid
 from pannier.files.source import Source, Sources
@@ -30,8 +30,13 @@ def read_history(history: Any, where: str = "history", sources: Sources | None =
     return PriceHistory.from_series(series)
 
 
-def read_fixings(source: Source) -> dict[str, dict[Any, float]]:
-    return _read(source, "fixings", to_time)
+def read_fixings(source: Source, assets: Sequence[str]) -> dict[str, dict[Any, float]]:
+    """Prices by asset and time. A name that is one of `assets` is spelled as it is there."""
+    return _read(source, "fixings", to_time, assets)
+
+
+def is_price_heading(heading: str) -> bool:
+    return fold(heading) in _PRICES
 
 
 def _to_day(cell: Any) -> datetime.date:
@@ -62,13 +67,17 @@ def _read_inline(history: Any, where: str) -> dict[str, dict[Any, float]]:
     return series
 
 
-def _read(source: Source, kind: str, to_moment: Callable[[Any], Any]) -> dict[str, dict[Any, float]]:
+def _read(
+    source: Source, kind: str, to_moment: Callable[[Any], Any], assets: Sequence[str] = ()
+) -> dict[str, dict[Any, float]]:
     grid = read_grid(source, kind)
     table = grid.under(_header_index(grid))
     folded = [fold(heading) for heading in table.header]
     dates = next((at for at, heading in enumerate(folded) if heading in _DATES), 0)
     ignored = {fold(name) for name in source.ignore}
     series: dict[str, dict[Any, float]] = {}
+    respell = respeller(assets)
+    spellings: dict[str, str] = {}  # "wti" in one row is the "WTI" of another
     first_rows: dict[tuple[str, Any], int] = {}
     for row, when, prices in _entries(table, folded, dates):
         column = dates
@@ -76,7 +85,9 @@ def _read(source: Source, kind: str, to_moment: Callable[[Any], Any]) -> dict[st
             if when is None:
                 raise InputError("has prices but no date; add it")
             moment = to_moment(when)
-            for column, asset, cell in prices:  # noqa: B007 - the message names the column
+            for column, written, cell in prices:  # noqa: B007 - the message names the column
+                asset = respell(written)
+                asset = asset if asset in assets else spellings.setdefault(asset.casefold(), asset)
                 if _is_gap(cell) or (ignored and fold(asset) in ignored):
                     continue
                 known, price = series.setdefault(asset, {}), to_number(cell)

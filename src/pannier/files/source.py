@@ -50,12 +50,16 @@ def _to_names(value: Any) -> tuple[str, ...]:
 
 @spec
 class Format:
-    """Settles what is ambiguous: 1,234 by `decimal`, 03/04/2026 by `date_order`, a code page by `encoding`."""
+    """Settles what is ambiguous: 1,234 by `decimal`, 03/04/2026 by `date_order`, a code page by `encoding`.
+
+    `ignore` lists the headings of columns to leave out.
+    """
 
     _: KW_ONLY
     decimal: Annotated[Literal[".", ","], Checked(_to_mark, {"enum": [".", ","]})] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     encoding: Name | None = None
+    ignore: Annotated[Sequence[str], Checked(_to_names, {"type": "array", "items": {"type": "string"}})] = ()
 
     def spelling_for(self, texts: Collection[str], delimiter: str | None = None) -> Spelling:
         """These options, or else what one file's own `texts` prove. A `delimiter` says that the file is a table."""
@@ -71,7 +75,7 @@ class Format:
 
 @spec
 class Source(Format):
-    """A table in a CSV or Excel `file`. `columns` renames its headers, and `ignore` leaves columns out."""
+    """A table in a CSV or Excel `file`. `columns` renames its headings."""
 
     file: Annotated[Any, Checked(_to_file, {"type": "string", "minLength": 1})]
     sheet: Name | None = field(default=None, kw_only=True)
@@ -79,33 +83,40 @@ class Source(Format):
     columns: Annotated[Mapping[Name, Name], AfterValidator(FrozenDict)] = field(
         default_factory=FrozenDict, kw_only=True
     )
-    ignore: Annotated[Sequence[str], Checked(_to_names, {"type": "array", "items": {"type": "string"}})] = field(
-        default=(), kw_only=True
-    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Sources:
-    """Finds the files that a job names, from `folder`. With no folder, naming a file is an error."""
+    """Finds the files that a job names, from `folder`. With no folder, naming a file is an error.
+
+    `found` gathers their paths, so that results are never written over one.
+    """
 
     folder: Path | None
     defaults: Format = dataclasses.field(default_factory=Format)
+    found: list[Path] = dataclasses.field(default_factory=list)
 
     def find(self, value: Any, where: str) -> Source | None:
         """The table that the job's field `where` names, or None if `value` is the data itself."""
-        if is_frame(value) or isinstance(value, os.PathLike) or (isinstance(value, str) and _may_be_path(value)):
+        if isinstance(value, Source) and self.folder is not None:
+            return value  # a part of a file that has been found already
+        if is_frame(value) or isinstance(value, os.PathLike) or (isinstance(value, str) and may_be_path(value)):
             value = {"file": value}
         elif not isinstance(value, Mapping) or not any(_is_file_entry(*entry) for entry in value.items()):
             return None
         if self.folder is None:
-            raise InputError(f"{where}: names a file, and this job may not read files; put the data in the job itself")
+            raise InputError(
+                f"{where}: {show(next(filter(_is_file, value.values())))} would be the name of a file, "
+                "and this job may not read files; put the data in the job itself"
+            )
         source: Source = parse(Source, value, where)
         filled = {key: getattr(source, key) or default for key, default in vars(self.defaults).items()}
+        filled["ignore"] = (*source.ignore, *self.defaults.ignore)
         if not is_frame(source.file):
-            filled |= self._locate(source, self.folder)
+            filled |= self._locate(source, self.folder, where)
         return dataclasses.replace(source, **filled)
 
-    def _locate(self, source: Source, folder: Path) -> dict[str, Any]:
+    def _locate(self, source: Source, folder: Path, where: str) -> dict[str, Any]:
         name, sheet = source.file, source.sheet
         book, mark, tab = name.rpartition("#")
         if mark and book.lower().endswith((".xlsx", ".xlsm")) and sheet is None:
@@ -113,13 +124,20 @@ class Sources:
         path = folder / os.path.expanduser(name)
         if "\\" in name and not os.path.exists(path):  # a job written on Windows
             path = folder / name.replace("\\", "/")
+        if not os.path.exists(path):
+            raise InputError(f"{where}: there is no file {str(path)[:300]!r}; check the path, or give the data itself")
+        self.found.append(path)
         return {"file": path, "sheet": sheet}
 
 
-def _may_be_path(text: str) -> bool:
+def may_be_path(text: str) -> bool:
     return bool(text.strip()) and not looks_like_number(text)
 
 
 def _is_file_entry(key: Any, value: Any) -> bool:
     """An asset may be called FILE, but its entry is then a table and not a path."""
-    return fold(key) == "file" and (isinstance(value, str | os.PathLike) or is_frame(value))
+    return _is_file(value) and fold(key) == "file"
+
+
+def _is_file(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) or is_frame(value)

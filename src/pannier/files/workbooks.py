@@ -1,6 +1,7 @@
 """Excel workbooks to rows."""
 
 import contextlib
+import datetime
 import io
 import re
 import warnings
@@ -17,6 +18,14 @@ UNPACKED_BYTES = 512 * 2**20
 CELLS = 20_000_000
 _OLD_OR_LOCKED = b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+
+
+class MonthCell(datetime.date):
+    """Excel stores a typed "2027-03" as the first of March, and only its format says that no day was meant."""
+
+    @property
+    def label(self) -> str:
+        return self.isoformat()[:7]
 
 
 def is_workbook(content: bytes) -> bool:
@@ -81,12 +90,22 @@ def _choose(book: Any, name: str, sheet: str | None, usual: str) -> str:
 def _rows(sheet: Any, name: str) -> Iterator[tuple[int, list[Any]]]:
     sheet.reset_dimensions()  # some programs record the wrong size, which would cut the table short
     cells = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, row in enumerate(sheet.iter_rows(), 1):
         cells += len(row) or 1
         if cells > CELLS:
             raise InputError(f"{name}: spans more than the limit of {CELLS:,} cells; delete the unused ones")
-        if row.count(None) < len(row):
-            yield number, list(row)
+        values = [_value(cell) for cell in row]
+        if values.count(None) < len(values):
+            yield number, values
+
+
+def _value(cell: Any) -> Any:
+    value = cell.value
+    if isinstance(value, datetime.datetime) and value.day == 1:
+        shown = re.sub(r'\[.*?\]|".*?"', "", cell.number_format).lower()
+        if "d" not in shown and "y" in shown:
+            return MonthCell(value.year, value.month, 1)
+    return value
 
 
 def _has_formulas(content: bytes) -> bool:

@@ -22,10 +22,11 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT, _EXCEL_TITLE = 1_048_576, 16_384, 32_767, 31
 
 
-def write_tables(path: str | os.PathLike[str], tables: Mapping[str, Rows]) -> list[Path]:
+def write_tables(path: str | os.PathLike[str], tables: Mapping[str, Rows], keep: Sequence[Path] = ()) -> list[Path]:
     """Write named tables to a workbook, one a sheet, or to CSV files. Returns the files written.
 
-    As CSV the first table goes to `path`, and each other one beside it, as `results-NAME.csv`.
+    As CSV the first table goes to `path`, and each other one beside it, as `results-NAME.csv`. The files in `keep`
+    are inputs, and are never replaced.
     """
     target = check_destination(path)
     if target.suffix.lower() == ".xlsx":
@@ -37,18 +38,22 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, Rows]) -> li
             target.with_stem(name): csv_text(rows).encode("utf-8-sig", "backslashreplace")
             for name, rows in zip(names, tables.values(), strict=False)
         }
+    for file in contents:
+        check_destination(file, keep)
     for file, content in contents.items():
         write_whole(file, content)
     return list(contents)
 
 
-def check_destination(path: str | os.PathLike[str]) -> Path:
+def check_destination(path: str | os.PathLike[str], keep: Sequence[Path] = ()) -> Path:
     """Refuse a path that cannot be written, so that a caller can find out before a long run."""
     target = Path(path)
     if target.suffix.lower() not in (".csv", ".xlsx"):
         raise InputError(f"{target}: is not a kind of table that can be written; end the name in .csv or .xlsx")
     if not os.path.isdir(target.parent) or os.path.isdir(target):
         raise InputError(f"{target}: is not a file in a folder that exists; create the folder, or change the name")
+    if os.path.exists(target) and any(map(target.samefile, keep)):
+        raise InputError(f"{target}: is one of the job's own files, and would be overwritten; choose another name")
     if target.suffix.lower() == ".xlsx":
         openpyxl_for(target)
     return target

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from pannier.checks.spec import FrozenDict, parse
 from pannier.contracts.trades import Trade
+from pannier.history.prices import PriceHistory
 from pannier.jobs import discovery
 from pannier.market.market import Market
 from pannier.method import Method
@@ -22,12 +24,18 @@ class Failure:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Every entry of `trades` has an `id`, and no two valid trades share one."""
+    """Every entry of `trades` has an `id`, and no two valid trades share one.
+
+    `report` is what was estimated or repaired, and joins every result. `files` are those that the job was read from.
+    """
 
     market: Market
     trades: tuple[Trade | Failure, ...]
     method: Method
     sections: Mapping[str, Any] = dataclasses.field(default_factory=FrozenDict)
+    history: PriceHistory | None = None
+    report: Mapping[str, Any] = dataclasses.field(default_factory=FrozenDict)
+    files: tuple[Path, ...] = ()
 
     @property
     def valid_trades(self) -> list[Trade]:

@@ -19,14 +19,14 @@ def run(
     progress: Callable[[Progress], object] | None = None,
     client: Any = None,
 ) -> dict[str, Any]:
-    """Run `command`, such as "price", on `job`: a dict, or the path of a JSON, TOML or YAML file.
+    """Run `command`, such as "price", on `job`: a dict, or the path of a JSON, TOML, YAML or Excel file.
 
     Returns the JSON that the command prints. A bad trade is `{"id", "error"}` in its place, and a job that cannot be
     read raises `InputError`. `progress` is called as the run goes, and `client` is a Dask client.
     """
     module = discovery.load(discovery.COMMANDS, command, "command")
     checked = job if isinstance(job, Job) else load_job(job)
-    result: dict[str, Any] = plain(module.run(checked, Runtime(progress, client)))
+    result: dict[str, Any] = plain(module.run(checked, Runtime(progress, client))) | plain(checked.report)
     if not is_finite(result):
         raise InputError("job: the result is not finite; check the sizes of the prices, weights and vols")
     return result

@@ -1,0 +1,112 @@
+"""Correlations by label: a matrix in any order, full or triangular, or a row for each pair."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pannier.checks.fields import to_number
+from pannier.checks.messages import show, suggest
+from pannier.checks.spelling import fold, looks_like_number, respeller
+from pannier.errors import InputError
+from pannier.files.grid import Grid, Table, read_grid
+from pannier.files.source import Source
+
+_VALUES = ("correlation", "corr", "rho", "ρ", "value")
+_BLANKS = ("", "—", "–")  # folded, so "-" is ""
+_ROUNDING = 1e-9
+
+Entry = tuple[int, int, Any, Any, Any]  # the row, the column, the two labels and the cell
+
+
+def read_correlation(source: Source, assets: Sequence[str]) -> dict[str, dict[str, float]]:
+    """Every pair of `assets`. The table may hold other assets too."""
+    grid = read_grid(source, "correlation")
+    respell, wanted = respeller(assets), set(assets)
+    table, entries = _entries(grid, assets)
+    pairs: dict[str, dict[str, float]] = {asset: {} for asset in assets}
+    rows: dict[tuple[str, str], int] = {}
+    labels = set()
+    for row, column, one, other, cell in entries:
+        first, second = sorted((respell(str(one)), respell(str(other))))
+        labels |= {first, second}
+        if cell is None or (isinstance(cell, str) and not cell[-1].isdigit() and fold(cell) in _BLANKS):
+            continue
+        if first not in wanted or second not in wanted:
+            continue
+        try:
+            value = _to_entry(cell, first == second)
+        except InputError as error:
+            raise table.fault(row, error, column) from None
+        earlier = rows.setdefault((first, second), row)
+        if abs(pairs[first].setdefault(second, value) - value) > _ROUNDING:
+            raise table.fault(
+                row,
+                f"{first!r} and {second!r} have {value:.12g} here and {pairs[first][second]:.12g} in row {earlier}; "
+                "make them equal, or leave one blank",
+                column,
+            )
+    _require_every_pair(table, pairs, labels)
+    return pairs
+
+
+def _to_entry(cell: Any, on_diagonal: bool) -> float:
+    value = to_number(cell)
+    if abs(value) > 1 + _ROUNDING:
+        raise InputError(f"{value:g} is outside -1 to 1; write a percentage as 50% or 0.5")
+    if on_diagonal and abs(value - 1) > _ROUNDING:
+        raise InputError(f"{value:g} is on the diagonal, which must be 1; check that the cells are under their labels")
+    return value
+
+
+def _require_every_pair(table: Table, pairs: dict[str, dict[str, float]], labels: set[str]) -> None:
+    assets = sorted(pairs)
+    for at, first in enumerate(assets):
+        if first not in labels and len(assets) > 1:
+            raise InputError(f"{table.name}: has no label {first!r}; add it, or else: {suggest(first, sorted(labels))}")
+        for second in assets[at + 1 :]:
+            if second in labels and second not in pairs[first]:
+                raise InputError(f"{table.name}: the pair {first!r}, {second!r} is missing; add it, even if 0")
+
+
+def _entries(grid: Grid, assets: Sequence[str]) -> tuple[Table, Iterator[Entry]]:
+    known = {fold(asset) for asset in assets}
+
+    def score(headings: list[str]) -> float:
+        filled = [fold(heading) for heading in headings if heading]
+        if any(looks_like_number(heading) and fold(heading) not in known for heading in headings):
+            return 0.01 * len(known.intersection(filled[1:]))  # a header only if its other labels are numeric tickers
+        is_pairs = len(filled) == 3 and filled[2] in _VALUES
+        return len(assets) + 1 if is_pairs else len(known.intersection(filled))
+
+    table = grid.under(grid.best_header(score, "the assets' names, or with asset, other and correlation"))
+    if len(table.header) == 3 and fold(table.header[2]) in _VALUES and fold(table.header[2]) not in known:
+        return table, _pairs(table)
+    return table, _matrix(table)
+
+
+def _pairs(table: Table) -> Iterator[Entry]:
+    for row, (one, other, cell) in table.rows:
+        if one is None or other is None:
+            raise table.fault(row, "lacks one of its two assets; name both")
+        yield row, 2, one, other, cell
+
+
+def _matrix(table: Table) -> Iterator[Entry]:
+    """With no labels down the side, the rows are in the order of the columns."""
+    header = table.header
+    corner = table.rows[0][1][0] if table.rows else None
+    is_bare = all(header) and len(table.rows) == len(header) and _is_one(corner)
+    for index, (row, cells) in enumerate(table.rows):
+        label = header[index] if is_bare else cells[0]
+        if label is None:
+            raise table.fault(row, "has no label; name its asset in the first column")
+        for column in range(not is_bare, len(header)):
+            if not header[column] and cells[column] is not None:
+                raise table.fault(row, f"{show(cells[column])} is in a column with no heading; name its asset")
+            yield row, column, label, header[column], cells[column]
+
+
+def _is_one(cell: Any) -> bool:
+    try:
+        return to_number(cell) == 1
+    except InputError:
+        return False

@@ -1,0 +1,74 @@
+"""Vols and correlations from a price history, in Python and where a job's market says "history"."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from pannier.checks.fields import Date, is_sequence, to_name, to_number
+from pannier.checks.spec import parse
+from pannier.checks.spelling import fold
+from pannier.errors import InputError
+from pannier.files.price_tables import read_history
+from pannier.history.estimation import Estimation, HistoryEstimate, estimate_correlation, estimate_vols
+from pannier.history.prices import PriceHistory
+from pannier.jobs.keys import entry, is_from_history, with_entry
+
+
+def estimate_from_history(
+    history: Any,
+    assets: Sequence[str] | None = None,
+    *,
+    until: datetime.date | str | None = None,
+    decay: float = 1.0,
+    window: int | None = None,
+    periods_per_year: int | None = None,
+    overlap: Literal["common", "pairwise"] = "common",
+) -> HistoryEstimate:
+    """The vols and correlations of `assets`, by default all, in a CSV or Excel file, a DataFrame or a dict of series.
+
+    Dates after `until` are left out. `window` keeps the last so many rows' returns, and `decay` is the weight λ of one
+    row's age. Time is Actual/365, unless `periods_per_year` says how many rows make a year. Correlations use the dates
+    that all assets share, or with `overlap="pairwise"` those that each pair does.
+    """
+    estimation = Estimation(decay=decay, window=window, periods_per_year=periods_per_year, overlap=overlap)
+    prices = read_history(history)
+    names = (
+        prices.assets if assets is None else [to_name(name) for name in (assets if is_sequence(assets) else [assets])]
+    )
+    prices = prices.select(names, parse(Date | None, until, "until"))
+    vols, returns = estimate_vols(prices, estimation, names)
+    return HistoryEstimate(vols, estimate_correlation(prices, estimation), returns)
+
+
+def fill_from_history(market: dict[str, Any], history: PriceHistory | None, options: Any) -> dict[str, Any]:
+    """Replace each "history" in `market` by its estimate. Returns the estimates, for the result to report."""
+    assets = market["assets"]
+    estimated = [name for name, asset in assets.items() if is_from_history(entry(asset, "vol"))]
+    wants_correlation = is_from_history(market.get("correlation"))
+    if not estimated and not wants_correlation:
+        raise InputError('estimation: has no effect; set a vol or the correlation to "history", or remove it')
+    if history is None:
+        raise InputError('history: is missing, and a vol or the correlation says "history"; name a file of prices')
+    estimation = parse(Estimation, {} if options is None else options, "estimation")
+    # Rows are counted among all the market's assets, so that one vol does not depend on which others are estimated.
+    priced = {fold(name) for name in history.assets}
+    names = [name for name in assets if wants_correlation or name in estimated or fold(name) in priced]
+    prices = history.select(names, parse(Date | None, market.get("date"), "date"))
+    report: dict[str, Any] = {}
+    if estimated:
+        report["vols"], report["returns"] = estimate_vols(prices, estimation, estimated)
+        for name in estimated:
+            _require_constant_vol(name, assets[name])
+            assets[name] = with_entry(assets[name], "vol", report["vols"][name])
+    if wants_correlation:
+        report["correlation"] = market["correlation"] = estimate_correlation(prices, estimation)
+    return report
+
+
+def _require_constant_vol(name: str, asset: Mapping[str, Any]) -> None:
+    reversion = entry(asset, "mean_reversion")
+    if fold(entry(asset, "model")) != "schwartz" and reversion is not None and to_number(reversion):
+        raise InputError(
+            f"assets.{name}.vol: with a mean_reversion it is the vol at maturity, which past returns do not measure; "
+            "give a number"
+        )

@@ -1,0 +1,76 @@
+"""The file of a job or of a market: a JSON, TOML or YAML document, or a workbook with a sheet for each part."""
+
+import dataclasses
+import difflib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pannier.checks.spelling import Spelling, nearest_spelling
+from pannier.errors import InputError
+from pannier.files.documents import SYNTAXES, parse_document
+from pannier.files.nesting import respelled, texts_in
+from pannier.files.source import Format, Source, Sources, is_frame
+from pannier.files.text import read_bytes
+from pannier.jobs.markets import MARKET_KEYS
+
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+_MARKET_SHEETS = {
+    "assets": "assets",
+    "correlation": "correlation",
+    "correlations": "correlation",
+    "fixings": "fixings",
+    "history": "history",
+    "rates": "rate",
+}
+
+
+def read_job_file(path: Path, encoding: str | None, sections: list[str]) -> Any:
+    suffix = path.suffix.lower()
+    if suffix in (".csv", ".tsv"):
+        raise InputError(f"{path}: is a table, not a job; name it as a job's `trades`, or after --trades")
+    if suffix not in _WORKBOOKS:
+        return parse_document(read_bytes(path), str(path), SYNTAXES.get(suffix), encoding)
+    sheets = _sheets(path, ["trades", *sections])
+    return {"market": path.name} | {key: {"file": path.name, "sheet": sheets[key]} for key in sheets}
+
+
+def read_market_file(source: Source, sources: Sources) -> tuple[Any, Sources]:
+    """The market's data, and where to find the files that it names. A single table is its assets."""
+    suffix = "" if is_frame(source.file) else Path(source.file).suffix.lower()
+    if suffix in SYNTAXES:
+        path = Path(source.file)
+        data = parse_document(read_bytes(path), str(path), SYNTAXES[suffix], source.encoding)
+        return with_spelling(data, source, str(path)), dataclasses.replace(sources, folder=path.parent)
+    sheets = _sheets(Path(source.file), ["market", *_MARKET_SHEETS]) if suffix in _WORKBOOKS else {}
+    if source.sheet is not None or "assets" not in sheets:
+        return {"assets": source}, sources
+    parts = {key: dataclasses.replace(source, sheet=title) for key, title in sheets.items()}
+    settings = read_section(parts.pop("market"), "market", MARKET_KEYS) if "market" in parts else {}
+    tables = {_MARKET_SHEETS[key]: part for key, part in parts.items()}
+    for key in settings:
+        if nearest_spelling(key, tables) in tables:
+            raise InputError(f"{source.file}: {key!r} is both a sheet and a row of the market sheet; keep one")
+    return settings | tables, dataclasses.replace(sources, folder=Path(source.file).parent)
+
+
+def read_section(source: Source, key: str, known: list[str]) -> dict[str, Any]:
+    from pannier.jobs.tables.rows import read_settings
+
+    return read_settings(source, key, known)
+
+
+def with_spelling(data: Any, options: Format, name: str) -> Any:
+    """`data`, with its text marked to be read as `options` say, or else as the rest of its text proves."""
+    spelling = options.spelling_for(texts_in([data], name))
+    return data if spelling == Spelling() else respelled(data, spelling)
+
+
+def _sheets(path: Path, known: list[str]) -> dict[str, str]:
+    from pannier.files.workbooks import sheet_names
+
+    titles = {nearest_spelling(title, known): title for title in sheet_names(read_bytes(path), str(path))}
+    for title in titles.keys() - known:
+        if nearest := difflib.get_close_matches(title.lower(), set(known) - titles.keys(), n=1, cutoff=0.8):
+            warnings.warn(f"{path}: the sheet {title!r} is not read; did you mean {nearest[0]!r}?", stacklevel=2)
+    return {key: title for key, title in titles.items() if key in known}

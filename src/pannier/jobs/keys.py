@@ -1,0 +1,38 @@
+"""Looking into a job's data before it is checked, when a key may still be in any letter case."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pannier.checks.messages import show
+from pannier.checks.spelling import fold, known_keys
+from pannier.errors import InputError
+
+
+def entry(table: Any, key: str) -> Any:
+    """The value under `key`, or None."""
+    if not isinstance(table, Mapping):
+        return None
+    if key in table:
+        return table[key]
+    wanted = fold(key)
+    return next((value for written, value in table.items() if fold(written) == wanted), None)
+
+
+def with_entry(table: Mapping[Any, Any], key: str, value: Any) -> dict[Any, Any]:
+    """A copy of `table` with `key` replaced, or removed if `value` is None."""
+    rest = {written: kept for written, kept in table.items() if fold(written) != fold(key)}
+    return rest if value is None else rest | {key: value}
+
+
+def table_of(data: Any, known: list[str], where: str) -> dict[str, Any]:
+    """`data` with its keys spelled as in `known`, less those left empty."""
+    if not isinstance(data, Mapping):
+        raise InputError(f"{where}: {show(data)} is not a table of keys and values; write it as one")
+    try:
+        return {key: value for key, value in known_keys(data, known).items() if value is not None}
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def is_from_history(value: Any) -> bool:
+    return isinstance(value, str) and fold(value) == "history"

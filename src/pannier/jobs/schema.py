@@ -1,0 +1,84 @@
+"""The JSON Schema of a job, from the definitions that check one. It describes the plain spelling of each value."""
+
+from typing import Any
+
+from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema
+
+from pannier.checks.spec import adapter
+from pannier.contracts.trades import JobTrade
+from pannier.files.source import Format, Source
+from pannier.history.estimation import Estimation
+from pannier.jobs import discovery
+from pannier.jobs.parsing import VERSION
+from pannier.market.market import Market
+from pannier.method import Method
+
+_HISTORY = {"const": "history", "description": "Estimate it from the market's `history`."}
+_SERIES = {"type": "object", "additionalProperties": {"type": ["number", "null"]}}
+_PRICES = {"type": "object", "additionalProperties": _SERIES, "description": "Prices by asset and date."}
+
+
+class _Generator(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False  # it would only repeat the key
+
+
+def job_schema(files: bool = True, ref_template: str = "#/$defs/{model}") -> dict[str, Any]:
+    """Its parts are under `$defs`, and refer to each other by `ref_template`. Without `files`, none may name a file."""
+    sections = {
+        key: discovery.load(discovery.SECTIONS, key, "job").Section for key in discovery.names_in(discovery.SECTIONS)
+    }
+    kinds: dict[str, Any] = {"market": Market, "trade": JobTrade, "method": Method, "format": Format, **sections}
+    kinds |= {"estimation": Estimation} | ({"source": Source} if files else {})
+    inputs: Any = [(key, "validation", adapter(kind)) for key, kind in kinds.items()]
+    found, shared = TypeAdapter.json_schemas(inputs, ref_template=ref_template, schema_generator=_Generator)
+    parts, definitions = {key: schema for (key, _), schema in found.items()}, shared["$defs"]
+    definitions["Trade"], trade = parts["trade"], {"$ref": ref_template.format(model="Trade")}
+    if files:
+        path = {"type": "string", "minLength": 1, "not": {"const": "history"}}
+        definitions["File"] = {"anyOf": [path, parts["source"]], "description": "A path from the job's folder."}
+
+    def or_file(schema: Any) -> Any:
+        return {"anyOf": [schema, {"$ref": ref_template.format(model="File")}]} if files else schema
+
+    market = definitions["Market"]["properties"]
+    for definition in definitions.values():
+        _complete(definition, or_file(_PRICES))
+    market["fixings"]["additionalProperties"] = or_file(market["fixings"]["additionalProperties"])
+    market["correlation"]["anyOf"].append(_HISTORY)
+    market |= {key: or_file(market[key]) for key in ("assets", "correlation", "rate", "fixings")}
+    market |= {
+        "history": or_file(_PRICES),
+        "estimation": parts["estimation"],
+        "repair_correlation": {"type": "boolean"},
+    }
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "Pannier job",
+        "type": "object",
+        "properties": {
+            "$schema": {"type": "string"},
+            "version": {"const": VERSION},
+            "description": {"type": "string"},
+            "market": or_file(parts["market"]),
+            "trades": or_file({"type": "array", "minItems": 1, "items": or_file(trade)}),
+            **{key: parts[key] for key in ("method", "format", *sections)},
+        },
+        "required": ["market", "trades"],
+        "additionalProperties": False,
+        "$defs": definitions,
+    }
+
+
+def _complete(definition: dict[str, Any], history: Any) -> None:
+    """Add what a job allows or needs, and a Python class does not."""
+    properties = definition.get("properties", {})
+    for tag in ("model", "type"):
+        if "const" in properties.get(tag, {}):
+            properties[tag].pop("default")
+            definition["required"] = [tag, *definition.get("required", [])]
+    if "model" in properties:
+        properties["vol"] = {"anyOf": [properties["vol"], _HISTORY]}
+    if "history" in properties:
+        properties["history"] = history

@@ -1,0 +1,148 @@
+"""A table of trades, with a row for each leg."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, get_args
+
+from pannier.checks.dates import looks_like_date
+from pannier.checks.fields import to_number
+from pannier.checks.messages import show
+from pannier.checks.spelling import fold, looks_like_number, spelling_of
+from pannier.contracts.legs import Average
+from pannier.contracts.schedules import Schedule
+from pannier.contracts.trades import JobTrade
+from pannier.errors import InputError
+from pannier.files.cells import entries_of, one_or_more
+from pannier.files.grid import Record, Table, read_grid
+from pannier.files.source import Source
+from pannier.files.workbooks import MonthCell
+from pannier.jobs.tables.rows import keys_of, put_once
+
+_RULE = keys_of(Schedule)
+_LEG = keys_of(Average) + _RULE
+_TRADE = [key for key in keys_of(*get_args(get_args(JobTrade)[0])) if key not in (*_LEG, "legs", "basket", "quotes")]
+_ALIASES = {"trade": "id", "trade id": "id", "underlying": "asset", "qty": "quantity"}
+_QUOTE = re.compile(r"quotes?[ ._:]+(.+)", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class TradeRows:
+    """The rows of one trade."""
+
+    table: Table
+    records: list[Record]
+
+    @property
+    def id(self) -> Any:
+        return self.records[0][1].get("id")
+
+    def place(self, leg: int = 0) -> str:
+        return f"{self.table.name}, row {self.records[min(leg, len(self.records) - 1)][0]}"
+
+    def data(self, convert: Callable[[str, Any], Any]) -> dict[str, Any]:
+        """The trade as a job would hold it."""
+        trade: dict[str, Any] = {}
+        legs: dict[tuple[Any, ...], tuple[int, dict[str, Any]]] = {}
+        for row, cells in self.records:
+            try:
+                leg = {key: convert(key, cell) for key, cell in cells.items() if key in _LEG}
+                put_once(trade, {key: convert(key, cell) for key, cell in cells.items() if key not in _LEG})
+                first, _ = legs.setdefault(tuple(map(repr, leg.items())), (row, leg))
+                if first != row:
+                    raise InputError(f"is a duplicate of row {first}; remove it, or give it an id of its own")
+            except InputError as error:
+                raise self.table.fault(row, error) from None
+        if quotes := {found[1]: trade.pop(key) for key in list(trade) if (found := _QUOTE.fullmatch(key))}:
+            trade["quotes"] = quotes
+        if fold(trade.get("type")) == "relativeperformance":
+            return self._with_basket(trade, list(legs.values()))
+        return trade | {"legs": [self._with_rule(row, leg) for row, leg in legs.values()]}
+
+    def _with_rule(self, row: int, leg: dict[str, Any]) -> dict[str, Any]:
+        rule = {key: leg.pop(key) for key in _RULE if key in leg}
+        if isinstance(leg.get("schedule"), str) and rule.keys() == {"calendar"}:
+            rule["month"] = leg.pop("schedule")
+        if rule and "schedule" in leg:
+            raise self.table.fault(row, f"has both a schedule and a {next(iter(rule))}; keep the list or the rule")
+        return leg | {"schedule": rule} if rule else leg
+
+    def _with_basket(self, trade: dict[str, Any], members: list[Record]) -> dict[str, Any]:
+        basket: dict[Any, Any] = {}
+        for row, member in members:
+            asset, weight = member.pop("asset", None), member.pop("weight", 1)
+            try:
+                if asset is None or asset in basket:
+                    raise InputError(f"asset: {show(asset)} is blank or repeated; give each basket member one row")
+                basket[asset] = weight
+                put_once(trade, member)
+            except InputError as error:
+                raise self.table.fault(row, error) from None
+        return trade | {"basket": basket}
+
+
+def read_trades(source: Source) -> Iterator[tuple[TradeRows, dict[str, Any] | InputError]]:
+    """Each trade's rows, and its data or else what is wrong with them."""
+    table = read_grid(source, "trades").headed_by([*_TRADE, *_LEG], "id, type, strike, asset and schedule")
+    records = table.records([*_TRADE, *_LEG, *filter(_QUOTE.fullmatch, table.header)], _ALIASES)
+    if not records:
+        raise table.fault(table.header_row, "has no trade under it; add one")
+    has_ids = any("id" in cells for _, cells in records)
+    from_text = functools.cache(_convert)  # a book repeats its schedules; one file has one spelling
+
+    def convert(key: str, cell: Any) -> Any:
+        return from_text(key, cell) if isinstance(cell, str) else _convert(key, cell)
+
+    for group in _grouped(records):
+        rows = TradeRows(table, group)
+        try:
+            if has_ids and rows.id is None:
+                raise table.fault(group[0][0], "id: is blank; give one, or for another leg repeat the trade's id")
+            yield rows, rows.data(convert)
+        except InputError as error:
+            yield rows, error
+
+
+def _grouped(records: list[Record]) -> list[list[Record]]:
+    """Rows with one id are one trade. A row with only a leg's cells continues the trade above it."""
+    groups: dict[Any, list[Record]] = {}
+    key: Any = None
+    for row, cells in records:
+        if "id" in cells:
+            key = str(cells["id"])
+        elif key is None or any(name not in _LEG for name in cells):
+            key = row
+        groups.setdefault(key, []).append((row, cells))
+    return list(groups.values())
+
+
+def _convert(key: str, cell: Any) -> Any:
+    if key in ("schedule", "fx_schedule", "initial", "final", "month"):
+        return _schedule(cell) if key != "month" or isinstance(cell, MonthCell) else cell
+    if key == "schedule_weights":
+        return entries_of(cell)
+    if key == "shares":
+        return [_point(entry) for entry in entries_of(cell)]
+    if key in ("strike", "calendar", "payment_calendar") or _QUOTE.fullmatch(key):
+        return one_or_more(cell)
+    return cell
+
+
+def _schedule(cell: Any) -> Any:
+    if isinstance(cell, MonthCell):
+        return cell.label
+    if isinstance(cell, dict | Schedule):
+        return cell
+    entries = entries_of(cell)
+    first = entries[0] if len(entries) == 1 else None
+    is_month = isinstance(first, str) and not looks_like_date(first) and not looks_like_number(first)
+    return first if is_month else entries
+
+
+def _point(entry: Any) -> Any:
+    if not isinstance(entry, str):
+        return entry
+    if entry.count(":") != 1:
+        raise InputError(f"shares: {show(entry)} is not a point; write the points as -0.2:0; 0:1; 0.3:2")
+    return [to_number(spelling_of(entry).mark(part.strip())) for part in entry.split(":")]

@@ -1,0 +1,89 @@
+"""The nearest correlation matrix, which is only ever used on request.
+
+The problem is Higham's (2002), "Computing the nearest correlation matrix". It is solved through its smooth dual, as in
+Malick (2004): minimise ½‖(G + diag y)₊‖² − Σy, whose gradient is the diagonal of (G + diag y)₊ less one.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.checks.messages import show
+from pannier.checks.spec import FrozenDict
+from pannier.errors import InputError
+from pannier.history.estimation import labelled
+from pannier.market.correlation import ROUNDING, symmetric_matrix, to_correlation
+
+_DIAGONAL_TOLERANCE = 1e-5
+
+
+@dataclasses.dataclass(frozen=True)
+class CorrelationRepair:
+    """A valid `correlation`, and how far it is from the given one: in the Frobenius norm, and at the worst `pair`.
+
+    `smallest_eigenvalue` is the given matrix's. A matrix that was valid has a `distance` of 0 and no `pair`.
+    """
+
+    correlation: Any
+    distance: float
+    largest_change: float
+    pair: tuple[str, str] | None
+    smallest_eigenvalue: float
+
+
+def repair_correlation(correlation: Any) -> CorrelationRepair:
+    """The valid correlation nearest to a matrix, a DataFrame or pairs by name. Labels are kept if there are any."""
+    written = _read(correlation)
+    if isinstance(written, Mapping):
+        return repair_among(written, list(dict.fromkeys(name for key in written for name in (key, *written[key]))))
+    if not isinstance(written, tuple):
+        raise InputError(f"correlation: {show(correlation)} does not say how many assets there are; give a matrix")
+    repair = repair_among(written, [str(at) for at in range(len(written))])
+    matrix = np.array([list(row.values()) for row in repair.correlation.values()])
+    matrix.flags.writeable = False
+    return dataclasses.replace(repair, correlation=matrix)
+
+
+def repair_among(correlation: Any, names: Sequence[str]) -> CorrelationRepair:
+    if not names:
+        return CorrelationRepair(FrozenDict(), 0.0, 0.0, None, 1.0)
+    given = symmetric_matrix(None if correlation is None else _read(correlation), names)
+    smallest = float(np.linalg.eigvalsh(given)[0])
+    nearest = given if smallest >= -ROUNDING * len(names) else _nearest(given)
+    change = np.abs(nearest - given)
+    row, column = divmod(int(np.argmax(change)), len(names))
+    pair = (names[row], names[column]) if change.any() else None
+    distance = float(np.linalg.norm(change))
+    return CorrelationRepair(labelled(nearest, tuple(names)), distance, float(change.max()), pair, smallest)
+
+
+def _read(correlation: Any) -> Any:
+    try:
+        return to_correlation(correlation)
+    except InputError as error:
+        raise InputError(f"correlation: {error}") from None
+
+
+def _nearest(given: Floats) -> Floats:
+    from scipy.optimize import minimize
+
+    def root(shift: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(given + np.diag(shift))
+        return vectors * np.sqrt(np.maximum(values, 0.0))
+
+    def dual(shift: Floats) -> tuple[float, Floats]:
+        squares = root(shift) ** 2
+        return 0.5 * np.sum(squares.sum(axis=0) ** 2) - shift.sum(), squares.sum(axis=1) - 1
+
+    options = {"ftol": 0.0, "gtol": 1e-10, "maxiter": 1_000}
+    factor = root(minimize(dual, np.zeros(len(given)), jac=True, method="L-BFGS-B", options=options).x)
+    lengths = np.linalg.norm(factor, axis=1, keepdims=True)
+    if np.abs(lengths - 1).max() > _DIAGONAL_TOLERANCE:
+        raise InputError("correlation: is too far from a valid matrix to repair; correct its entries")
+    nearest = (factor / lengths) @ (factor / lengths).T
+    nearest = np.clip((nearest + nearest.T) / 2, -1.0, 1.0)
+    np.fill_diagonal(nearest, 1.0)
+    return nearest
