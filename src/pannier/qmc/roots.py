@@ -6,8 +6,9 @@ small the term, which an eigendecomposition of the weighted matrix would not.
 
 import numpy as np
 
-from pannier.arrays import EPSILON, Floats
+from pannier.arrays import EPSILON, Bools, Floats
 
+MOST_DENSE_TERMS = 4_096  # a decomposition then takes about 1 GB, and its time is cubic
 _NULL_SHARE = 1e-14  # of a term's own variance, for each column that is dropped
 _LEAST_EMPHASIS = 1e-6
 
@@ -30,9 +31,9 @@ def triangular(root: Floats) -> Floats:
     return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
 
 
-def without_null_columns(root: Floats, variances: Floats) -> Floats:
-    """Drop the columns that are rounding error against every row's variance."""
-    return root[:, (root * root > _NULL_SHARE * variances[:, None]).any(axis=0)]
+def is_null_column(root: Floats, variances: Floats) -> Bools:
+    """Which columns are rounding error against every row's variance."""
+    return np.asarray((root * root <= _NULL_SHARE * variances[:, None]).all(axis=0))
 
 
 def emphasis(weights: Floats) -> Floats:
@@ -53,12 +54,13 @@ def principal_rotation(root: Floats, emphases: Floats) -> Floats:
 
 def principal_root(root: Floats, emphases: Floats, variances: Floats) -> Floats:
     """The principal components themselves, largest first, less those that are null against `variances`."""
-    return without_null_columns(root @ principal_rotation(root, emphases), variances)
+    components = root @ principal_rotation(root, emphases)
+    return components.compress(~is_null_column(components, variances), axis=1)
 
 
 def leading_count(spectrum: Floats, fraction: float) -> int:
     """How many of the descending variances it takes to explain `fraction` of their sum."""
-    if fraction >= 1 or not spectrum.any():
-        return int(np.count_nonzero(spectrum))
+    if fraction >= 1 or not len(spectrum):
+        return len(spectrum)
     shares = np.cumsum(spectrum)
     return int(np.searchsorted(shares, fraction * shares[-1] * (1 - 1e-12))) + 1
