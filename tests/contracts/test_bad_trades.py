@@ -37,6 +37,23 @@ def call(trade=None, **leg):
 
 
 FAULTS = [
+    (call(asset="Curv"), r"legs\[0\].asset: 'Curv' is not in the market; did you mean 'Curve'"),
+    (call(wieght=2), r"unknown key 'wieght'; did you mean 'weight'"),
+    (call({"strike": float("nan")}), r"strike: nan is not finite"),
+    (call({"legs": []}), r"legs: has 0 entries"),
+    (call(schedule=[]), r"schedule: is empty"),
+    (call(schedule=[0.1] * 100_001), r"schedule: has 100,001 entries, above the limit of 100,000"),
+    (call(schedule=["2026-03-04", 1]), r"schedule: the past fixing of 'A' at 2026-03-04 is missing; add it"),
+    (call(schedule=["2926-03-04"]), r"legs\[0\].schedule: 2926-03-04 is more than 200 years"),
+    (call(schedule_weights=[1, 2]), r"schedule_weights: has 2 entries for 1 fixings"),
+    (call({"expiry": 0.05}), r"expiry: 0.05 is before the last fixing, time 0.1"),
+    (call({"expiry": "2026-03-05"}, schedule=["2026-03-03"]), r"expiry: 2026-03-05 is before today"),
+    (call(schedule=["2026-03-02", 1], mean="geometric"), r"mean: 'A' fixed at -5"),
+    (call(schedule=["2026-03-03"], schedule_weights=[900], mean="geometric"), r"mean: 'A' .*are exponents"),
+    (call(schedule=[1], schedule_weights=[900], mean="geometric"), r"legs: a fixing has a total variance of"),
+    (call(asset="Abroad"), r"fx: is missing, and 'Abroad' is foreign"),
+    (call(fx="quanto"), r"fx: 'quanto' is for foreign assets"),
+    (AWARD | {"fx": "composite"}, r"fx: 'composite' is for foreign assets"),
     (call(schedule="2027-13"), r"schedule.month: '2027-13' is not a month"),
     (call(schedule="2027-03-15"), r"schedule: '2027-03-15' is not a list, a rule or a month"),
     (call(schedule="2027-03 NYSEE"), r"schedule.calendar: 'NYSEE' .*did you mean 'NYSE'"),
@@ -85,3 +102,8 @@ FAULTS = [
 def test_fault_is_named(trade, message):
     with pytest.raises(pn.InputError, match=message):
         reduce(parse(JobTrade, trade, "trade"), MARKET)
+
+
+def test_dates_need_the_markets_date():
+    with pytest.raises(pn.InputError, match=r"legs\[0\].schedule: 2026-06-01 is a date, but market.date is not set"):
+        reduce(pn.Call(pn.Average("A", ["2026-06-01"]), 50), pn.Market({"A": pn.Black(50, 0.2)}))

@@ -6,12 +6,12 @@ import subprocess
 import sys
 
 import pytest
-from tests.optional import need
 
 import pannier as pn
 from pannier.checks.spec import adapter, parse
 from pannier.contracts.trades import JobTrade
 from pannier.problem.reduction import reduce
+from tests.optional import need
 
 ql = need("QuantLib")
 CALENDARS = {

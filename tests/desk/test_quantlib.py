@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from tests.optional import need
 
 import pannier as pn
+from tests.optional import need
 
 ql = need("QuantLib")
 TODAY, DAYS = ql.Date(16, 3, 2026), ql.Actual365Fixed()

@@ -1,4 +1,6 @@
-"""Each fault in a strip, a curve or a surface is refused with its field, its value and a remedy."""
+"""Each fault in a market is refused with its field, its value and a remedy."""
+
+import math
 
 import pytest
 
@@ -22,7 +24,7 @@ def curve(**keys):
     return {"assets": {"A": {"model": "forward_curve", "spot": 50, "vol": 0.2, "times": [1], "forwards": [51]} | keys}}
 
 
-FAULTS = [
+DESK_FAULTS = [
     (strip(contracts={}), r"A.contracts: has 0 entries"),
     (strip(contracts={"Apr": APRIL, "May": APRIL}), r"'Apr' and 'May' both expire at 2026-03-20"),
     (strip(contracts={"Apr": APRIL, "May": {"expiry": 0.1, "forward": 1}}), r"some expiries are dates"),
@@ -52,7 +54,41 @@ FAULTS = [
 ]
 
 
-@pytest.mark.parametrize(("market", "message"), FAULTS)
+def three(correlation=0.0, **keys):
+    black = {"model": "black", "forward": 50, "vol": 0.2}
+    return {"assets": {"A": black | keys, "B": black, "C": black}, "correlation": correlation}
+
+
+PLAIN_FAULTS = [
+    (three([[1, 0], [0, 1]]), r"correlation: has 2 rows of 2 for 3 assets; give a 3 x 3"),
+    (three([[1, 0.5, 0], [0.4, 1, 0], [0, 0, 1]]), r"correlation: is not symmetric, with 0.5 and 0.4 for 'A' and 'B'"),
+    (three([[1, 0, 0], [0, 0.9, 0], [0, 0, 1]]), r"correlation: the diagonal has 0.9 for 'B'"),
+    (three(-0.6), r"correlation: is not positive semi-definite, its smallest eigenvalue is -0.2; correct"),
+    (three(50), r"correlation: 50 is outside -1 to 1; write 50% as 0.5"),
+    (three(math.nan), r"correlation: nan is not finite"),
+    (three(None), r"correlation: is missing, and 3 assets need one"),
+    (three({"A": {"B": 0.5, "C": 0.1}}), r"correlation: the pair 'B', 'C' is missing"),
+    (three({"A": {"D": 0.5}}), r"correlation: 'D' is not in assets"),
+    (three(forward=math.nan), r"A.forward: nan is not finite"),
+    (three(forward=0), r"A.forward: 0 is not positive"),
+    (three(vol=-0.2), r"A.vol: -0.2 is negative"),
+    (three(vol=35), r"A.vol: 35 is above 10; if it is a percentage, write 0.35"),
+    (three(vol={"times": [1, 4], "vols": [0.4, 0.1]}), r"A.vol.*variance falls from 0.16 to 0.04.*at least 0.2"),
+    (three(vol={"times": ["2027-03-16", 4], "vols": [0.4, 0.1]}), r"A.vol.*variance falls from 0.16 to 0.04"),
+    (three(foward=50), r"unknown key 'foward'; did you mean 'forward'"),
+    (three(mean_reversion=1), r"A.maturity: is missing"),
+    (three() | {"fixings": {"D": {"2026-03-13": 1}}}, r"fixings: 'D' is not in assets"),
+    (three() | {"fixings": {"A": {"2026-03-17": 1}}}, r"fixings.A: 2026-03-17 is after today"),
+    (three() | {"fixings": {"A": {"2026-03-15": 1, -1 / 365: 2}}}, r"fixings.A: 2026-03-15 has two different"),
+    ({"assets": {key: {} for key in range(1001)}}, r"assets: has 1,001 entries.*limit of 1,000"),
+]
+
+
+@pytest.mark.parametrize(("market", "message"), [*PLAIN_FAULTS, *DESK_FAULTS])
 def test_fault_is_named(market, message):
     with pytest.raises(pn.InputError, match=message):
         parse(pn.Market, {"date": "2026-03-16"} | market, "market")
+
+
+def test_an_eigenvalue_negative_by_rounding_passes():
+    assert parse(pn.Market, three(-0.5 - 1e-12), "market").correlation < -0.5

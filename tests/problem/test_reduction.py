@@ -91,6 +91,15 @@ def test_recorded_fixings_move_into_the_fixed_part():
     assert reduce(call, recorded_today).fixed == pytest.approx([1.0])
 
 
+@pytest.mark.parametrize("price", [100, 71.3, 2.5e9])
+def test_a_price_with_no_growth_has_exactly_its_forward(price):
+    assets = {"F": pn.Black(price, 0.4, 0.8, 2), "G": pn.GBM(price, 0.3, 0.03), "S": pn.Schwartz(price, 0.3, 1, 3)}
+    legs = pn.Average("F", [1]) + pn.Average("G", [1]) + pn.Average("S", [0])
+    quoted = pn.Market(assets, 0.2, 0.03)
+    assert reduce(pn.Swap(legs.legs[:2], 0), quoted).forwards.tolist() == [price] * 2
+    assert reduce(pn.Swap(legs, 0), quoted).forwards[2] == price
+
+
 def moment_of(problem):
     return problem.discount * problem.forwards @ np.exp(problem.covariance.dense) @ problem.forwards
 

@@ -1,7 +1,9 @@
 """Dates to years: Actual/365 from the market's date."""
 
 import datetime
+import functools
 from collections.abc import Iterable, Sequence, Sized
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +28,32 @@ def year_fraction(time: Moment, today: datetime.date | None, field: str) -> floa
     return years
 
 
+class Years(NamedTuple):
+    """Times in years, in the order given, with the least and the greatest."""
+
+    times: tuple[float, ...]
+    first: float
+    last: float
+
+
+def in_years(times: Iterable[Moment], today: datetime.date | None, field: str) -> Years:
+    """`year_fraction` of each, with a time within rounding of today made exactly zero."""
+    try:
+        return _in_years(tuple(times), today)
+    except InputError as error:
+        raise InputError(f"{field}{error}") from None
+
+
+@functools.lru_cache(maxsize=128)  # a book repeats a few schedules many times
+def _in_years(times: tuple[Moment, ...], today: datetime.date | None) -> Years:
+    years = [time if type(time) is float else year_fraction(time, today, "") for time in times]
+    if min(years) < SAME_TIME:
+        years = [0.0 if abs(time) < SAME_TIME else time for time in years]
+    return Years(tuple(years), min(years), max(years))
+
+
 def year_fractions(times: Iterable[Moment], today: datetime.date | None, field: str) -> Floats:
-    years = np.array([time if type(time) is float else year_fraction(time, today, field) for time in times])
-    years[np.abs(years) < SAME_TIME] = 0.0
-    return years
+    return np.array(in_years(times, today, field).times)
 
 
 def pillar_years(times: Sequence[Moment] | Floats, today: datetime.date | None, field: str) -> Floats:

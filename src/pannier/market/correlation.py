@@ -33,9 +33,22 @@ def _to_row(name: str, row: Any) -> FrozenDict[str, float]:
         raise InputError(f"under {name!r}, {error}") from None
 
 
-def _to_correlation(value: Any) -> Written:
-    if hasattr(value, "columns"):  # a DataFrame is matched by its labels
-        value = value.to_dict()
+def _filled(column: Any) -> dict[Any, Any]:
+    if column.index.has_duplicates:
+        raise InputError(f"has two rows named {show(column.index[column.index.duplicated()][0])}; keep one")
+    return dict(column.dropna().items())
+
+
+def columns_of(frame: Any) -> dict[Any, Any]:
+    """A DataFrame's columns by label."""
+    if frame.columns.has_duplicates:
+        raise InputError(f"has two columns named {show(frame.columns[frame.columns.duplicated()][0])}; keep one")
+    return dict(frame.items())
+
+
+def to_correlation(value: Any) -> Written:
+    if hasattr(value, "columns"):  # a DataFrame is matched by its labels, and may leave one triangle blank
+        value = {name: _filled(column) for name, column in columns_of(value).items()}
     if isinstance(value, Mapping):
         return FrozenDict({to_name(name): _to_row(name, row) for name, row in value.items()})
     if is_sequence(value):
@@ -49,11 +62,18 @@ _FORMS = [
     {"type": "array", "items": {"type": "array", "items": _ENTRY}},
     {"type": "object", "additionalProperties": {"type": "object", "additionalProperties": _ENTRY}},
 ]
-Correlation: TypeAlias = Annotated[Written, Checked(_to_correlation, {"anyOf": _FORMS})]
+Correlation: TypeAlias = Annotated[Written, Checked(to_correlation, {"anyOf": _FORMS})]
 
 
 def correlation_matrix(written: Written | None, names: Sequence[str]) -> Floats:
     """The checked, read-only matrix, in the order of `names`."""
+    matrix = _semi_definite(symmetric_matrix(written, names))
+    matrix.flags.writeable = False
+    return matrix
+
+
+def symmetric_matrix(written: Written | None, names: Sequence[str]) -> Floats:
+    """The matrix with every check but that of its eigenvalues."""
     size = len(names)
     if written is None:
         if size > 1:
@@ -70,9 +90,7 @@ def correlation_matrix(written: Written | None, names: Sequence[str]) -> Floats:
             shape = f"{len(written)} rows of {' or '.join(map(str, lengths))}"
             raise InputError(f"correlation: has {shape} for {size} assets; give a {size} x {size} matrix")
         matrix = np.array(written, dtype=float)
-    matrix = _checked(matrix, names)
-    matrix.flags.writeable = False
-    return matrix
+    return _symmetric(matrix, names)
 
 
 def _from_pairs(pairs: Mapping[str, Mapping[str, float]], names: Sequence[str]) -> Floats:
@@ -91,7 +109,7 @@ def _from_pairs(pairs: Mapping[str, Mapping[str, float]], names: Sequence[str]) 
     return matrix
 
 
-def _checked(matrix: Floats, names: Sequence[str]) -> Floats:
+def _symmetric(matrix: Floats, names: Sequence[str]) -> Floats:
     off_unit = np.abs(np.diag(matrix) - 1) > ROUNDING
     if off_unit.any():
         at = int(np.argmax(off_unit))
@@ -104,12 +122,17 @@ def _checked(matrix: Floats, names: Sequence[str]) -> Floats:
         )
     matrix = np.clip((matrix + matrix.T) / 2, -1.0, 1.0)
     np.fill_diagonal(matrix, 1.0)
+    return matrix
+
+
+def _semi_definite(matrix: Floats) -> Floats:
     smallest = float(np.linalg.eigvalsh(matrix)[0])
-    if smallest < -ROUNDING * len(names):
+    if smallest < -ROUNDING * len(matrix):
         raise InputError(
             f"correlation: is not positive semi-definite, its smallest eigenvalue is {smallest:.6g}; "
-            "no prices can move like that, so correct the entries or estimate them on common dates"
+            "correct the entries, or ask for the nearest valid matrix with market.repair_correlation "
+            "(pn.repair_correlation in Python)"
         )
     if smallest < -1e-14:  # lift a rounding-level negative, so that every factorisation exists
-        matrix = (matrix - smallest * np.eye(len(names))) / (1 - smallest)
+        matrix = (matrix - smallest * np.eye(len(matrix))) / (1 - smallest)
     return matrix

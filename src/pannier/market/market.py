@@ -16,7 +16,7 @@ from pannier.checks.spec import FrozenDict, spec
 from pannier.errors import InputError
 from pannier.market.assets import FX, Asset
 from pannier.market.clock import SAME_TIME, describe_time, year_fractions
-from pannier.market.correlation import Correlation, correlation_matrix
+from pannier.market.correlation import Correlation, columns_of, correlation_matrix
 from pannier.market.quotes import Quote, Strip, quotes_and_strips
 from pannier.market.rates import RateCurve, Rates, rate_curve
 
@@ -41,6 +41,13 @@ def _to_history(history: Any) -> FrozenDict[Moment, float]:
     return FrozenDict(prices)
 
 
+def _by_asset(fixings: Any) -> Any:
+    """A DataFrame has dates down, assets across, and blanks where an asset did not fix."""
+    if not hasattr(fixings, "columns"):
+        return fixings
+    return {name: column.dropna() for name, column in columns_of(fixings).items()}
+
+
 History = Annotated[
     Mapping[Moment, float], Checked(_to_history, {"type": "object", "additionalProperties": {"type": "number"}})
 ]
@@ -58,7 +65,7 @@ class Market:
     rate: Rates = 0.0
     date: Date | None = field(default=None, kw_only=True)
     currency: Name | None = field(default=None, kw_only=True)
-    fixings: Annotated[Mapping[Name, History], AfterValidator(FrozenDict)] = field(
+    fixings: Annotated[Mapping[Name, History], BeforeValidator(_by_asset), AfterValidator(FrozenDict)] = field(
         default_factory=FrozenDict, kw_only=True
     )
 
@@ -119,7 +126,7 @@ class Market:
         return {name: (asset, at) for asset, strip in self._strips.items() for at, name in enumerate(strip.names)}
 
     @functools.cached_property
-    def _recorded(self) -> dict[str, tuple[Floats, Floats]]:
+    def _recorded(self) -> dict[str, tuple[list[float], list[float]]]:
         """Each asset's recorded times, rising, and prices."""
         return {name: self._sorted_history(name) for name, history in self.fixings.items() if history}
 
@@ -147,7 +154,7 @@ class Market:
             foreign[name] = quoted[asset.currency]
         return foreign
 
-    def _sorted_history(self, name: str) -> tuple[Floats, Floats]:
+    def _sorted_history(self, name: str) -> tuple[list[float], list[float]]:
         where, history = f"fixings.{name}", self.fixings[name]
         if name not in self.assets and name not in self._contracts:
             remedy = suggest(name, [*self.assets, *self._contracts])
@@ -164,4 +171,4 @@ class Market:
         if clash.any():
             when = describe_time(times[np.argmax(clash)], self.date)
             raise InputError(f"{where}: {when} has two different prices; keep one")
-        return times, prices
+        return times.tolist(), prices.tolist()

@@ -1,7 +1,9 @@
 """The assets as drivers: one `Quote` for each random price, with its dates turned into years."""
 
+import bisect
 import dataclasses
 import datetime
+import functools
 import math
 from collections.abc import Mapping
 
@@ -12,7 +14,7 @@ from pannier.arrays import Floats
 from pannier.errors import InputError
 from pannier.market.assets import FX, GBM, Asset, Black, ForwardCurve, Schwartz, SinglePrice, current_price
 from pannier.market.calendars import BusinessDays
-from pannier.market.clock import pillar_years, year_fractions
+from pannier.market.clock import in_years, pillar_years
 from pannier.market.futures import Futures
 from pannier.market.rates import RateCurve, rate_curve
 from pannier.market.volatility import Smile, VolCurve, vol_in_years
@@ -31,11 +33,11 @@ class Quote:
     own_yield: RateCurve | None = None  # a stock's dividends, or a currency's rate
     log_forwards: tuple[Floats, Floats] | None = None  # a forward curve's times and ln F, from today
 
-    @property
+    @functools.cached_property
     def price(self) -> float:
         return current_price(self.model)
 
-    @property
+    @functools.cached_property
     def decay(self) -> float:
         return self.model.mean_reversion if isinstance(self.model, Black | Schwartz) else 0.0
 
@@ -45,7 +47,7 @@ class Strip:
     """All the contracts of a commodity by expiry. Those before `front` have expired, and are not drivers."""
 
     names: tuple[str, ...]
-    expiries: Floats
+    expiries: tuple[float, ...]
     front: int
     calendar: BusinessDays
 
@@ -85,14 +87,14 @@ def _quote(name: str, asset: SinglePrice, fx: str | None, today: datetime.date |
         times = np.append(0.0, pillar_years(asset.times, today, f"{where}.times"))
         return Quote(name, asset, vol, fx, times[-1], log_forwards=(times, np.log([asset.spot, *asset.forwards])))
     if isinstance(asset, Black) and asset.maturity is not None:
-        return Quote(name, asset, vol, fx, year_fractions([asset.maturity], today, f"{where}.maturity")[0])
+        return Quote(name, asset, vol, fx, in_years([asset.maturity], today, f"{where}.maturity").last)
     return Quote(name, asset, vol, fx)
 
 
 def _strip(name: str, futures: Futures, today: datetime.date | None) -> Strip:
     where, labels = f"assets.{name}", list(futures.contracts)
-    expiries = year_fractions((each.expiry for each in futures.contracts.values()), today, f"{where}.contracts")
-    front = int(np.searchsorted(expiries, 0.0))
+    expiries = in_years((each.expiry for each in futures.contracts.values()), today, f"{where}.contracts").times
+    front = bisect.bisect_left(expiries, 0.0)
     if front == len(labels):
         raise InputError(f"{where}.contracts: all have expired, the last being {labels[-1]!r}; add the live ones")
     for key, pillars in (("delta_pillars", futures.delta_pillars), ("vega_pillars", futures.vega_pillars)):
@@ -107,7 +109,7 @@ def _contract_quotes(
 ) -> dict[str, Quote]:
     quotes = {}
     common = None if futures.vol is None else vol_in_years(futures.vol, today, f"assets.{name}.vol")
-    live = list(zip(futures.contracts.items(), strip.names, strip.expiries.tolist(), strict=True))[strip.front :]
+    live = list(zip(futures.contracts.items(), strip.names, strip.expiries, strict=True))[strip.front :]
     for (label, contract), driver, expiry in live:
         where = f"assets.{name}.contracts.{label}"
         written = futures.vol if contract.vol is None else contract.vol

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypeAlias
 
@@ -44,12 +45,16 @@ class RateCurve:
 
     def integral(self, times: Any) -> Any:
         """∫₀ᵗ r ds: minus the logarithm of the discount factor."""
-        if len(self.forward) == 1:
-            return self.forward[0] * times
+        if self.is_flat:
+            return self.short_rate * times
         segment = np.searchsorted(self.starts[1:], times)
         return self.accrued[segment] + self.forward[segment] * (times - self.starts[segment])
 
     @property
+    def is_flat(self) -> bool:
+        return len(self.forward) == 1
+
+    @functools.cached_property
     def short_rate(self) -> float:
         return float(self.forward[0])
 

@@ -30,11 +30,11 @@ class Covariance:
     @functools.cached_property
     def first_links(self) -> Ints:
         """Each term's first link, which is to its leg's own asset."""
-        return np.flatnonzero(np.diff(self.term, prepend=-1))
+        return self.term.searchsorted(np.arange(self.size))
 
     @property
     def size(self) -> int:
-        return len(self.first_links)
+        return self.term.item(-1) + 1 if len(self.term) else 0
 
     @property
     def one_link_each(self) -> bool:
@@ -120,7 +120,7 @@ class Covariance:
     def carried(self, left: Ints, right: Ints) -> Floats:
         """The product of two links' loadings, the later one decayed back to the earlier one's time."""
         product = self.loading[left] * self.loading[right]
-        if self.drivers.decay.any():
+        if self.drivers.decays:
             times, decay = self.drivers.times[self.step], self.drivers.decay[self.driver]
             gap = times[right] - times[left]
             product *= np.exp(np.minimum(-decay[right] * gap, decay[left] * gap))

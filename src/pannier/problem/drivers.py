@@ -19,6 +19,8 @@ _CHUNK_CELLS = 1 << 21
 def decayed_length(decay: Floats, length: Floats) -> Floats:
     """∫₀^length exp(−decay s) ds."""
     exponent = decay * length
+    if not np.count_nonzero(decay):
+        return exponent + length
     return np.where(exponent > 1e-300, -np.expm1(-exponent) / np.maximum(decay, 1e-300), length)
 
 
@@ -29,8 +31,8 @@ def accumulate(values: Floats, times: Floats, decay: Floats, backward: bool = Fa
     """
     if backward:
         return accumulate(values[::-1], -times[::-1], decay)[::-1]
-    if not decay.any():
-        return np.cumsum(values, axis=0)
+    if not np.count_nonzero(decay):
+        return values.cumsum(axis=0)
     total = values.copy()
     times = times.reshape(-1, *[1] * (values.ndim - 1))
     span = 1
@@ -52,7 +54,13 @@ class Drivers:
 
     @functools.cached_property
     def lengths(self) -> Floats:
-        return np.diff(self.times, prepend=self.times[0])
+        lengths = np.zeros(len(self.times))
+        lengths[1:] = self.times[1:] - self.times[:-1]
+        return lengths
+
+    @property
+    def decays(self) -> bool:
+        return bool(np.count_nonzero(self.decay))
 
     @functools.cached_property
     def pair_decay(self) -> Floats:

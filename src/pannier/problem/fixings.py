@@ -1,89 +1,96 @@
-"""What each date of a schedule fixes: which driver, after any roll, and the price if it is already recorded."""
+"""What each date of a schedule fixes: which driver, after any roll, and the price if it is already recorded.
 
-import dataclasses
+Schedules are short and a book has thousands, so they stay in lists, which cost less than small arrays.
+"""
+
 import datetime
+import itertools
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from pannier.arrays import Floats, Ints
 from pannier.contracts.legs import Average
 from pannier.errors import InputError
 from pannier.market.assets import Black
-from pannier.market.clock import DAYS_PER_YEAR, SAME_TIME, date_of, describe_time
+from pannier.market.clock import DAYS_PER_YEAR, SAME_TIME, Years, date_of, describe_time
 from pannier.market.market import Market
 from pannier.market.quotes import Strip
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Series:
-    """An entry for each of `times`. `recorded` is NaN where a fixing is open, and None if all are."""
+class Series(NamedTuple):
+    """The time and the driver of each fixing, and the prices of those that are recorded, by their index."""
 
-    times: Floats
-    driver: Ints  # a position in the market; it means nothing where the fixing is recorded
-    recorded: Floats | None
+    times: Sequence[float]
+    drivers: list[int]  # positions in the market; one means nothing where the fixing is recorded
+    recorded: dict[int, float]
 
 
-def leg_series(leg: Average, times: Floats, market: Market, field: str) -> Series:
+def leg_series(leg: Average, years: Years, market: Market, field: str) -> Series:
     """The fixings of a leg's own asset: a single price, a whole strip, or one contract of a strip."""
+    where, times = f"{field}.schedule", years.times
     if leg.asset in market._strips:
-        held = _held_contracts(leg, times, market, field)
-        series = _contract_series(leg.asset, held, times, market, f"{field}.schedule")
-        if series.recorded is not None:
-            by_contract = (times < 0) & (series.recorded != _look_up(leg.asset, times, market))
-            _check_strip_reaches_back(market._strips[leg.asset], times[by_contract], market, f"{field}.schedule")
+        series = _contract_series(leg.asset, _held_contracts(leg, years, market, field), times, market, where)
+        for index, price in series.recorded.items():
+            if price != _look_up(leg.asset, times[index], market):
+                _check_strip_reaches_back(market._strips[leg.asset], times[index], market, where)
         return series
     if leg.nearby != 1 or leg.roll_offset:
         key = "roll_offset" if leg.roll_offset else "nearby"
         raise InputError(f"{field}.{key}: is for a futures strip, and {leg.asset!r} is a single price; remove it")
     if leg.asset not in market._contracts:
-        return plain_series(leg.asset, times, market, f"{field}.schedule")
+        return plain_series(leg.asset, years, market, where)
     asset, place = market._contracts[leg.asset]
-    if times.max() > (expiry := market._strips[asset].expiries[place]) + SAME_TIME:
+    if years.last > (expiry := market._strips[asset].expiries[place]) + SAME_TIME:
         raise InputError(
-            f"{field}.schedule: {describe_time(times.max(), market.date)} is after the expiry of {leg.asset!r}, "
+            f"{where}: {describe_time(years.last, market.date)} is after the expiry of {leg.asset!r}, "
             f"{describe_time(expiry, market.date)}; fix a later contract, or {asset!r} to roll"
         )
-    return _contract_series(asset, np.full(len(times), place), times, market, f"{field}.schedule")
+    return _contract_series(asset, [place] * len(times), times, market, where)
 
 
-def plain_series(name: str, times: Floats, market: Market, field: str) -> Series:
-    check_last_time(name, times, market, field)
-    recorded = None
-    if times.min() <= 0:
-        recorded = _look_up(name, times, market)
-        if (missing := np.isnan(recorded) & (times < 0)).any():
-            raise _missing(repr(name), times[missing], market, field)
-    return Series(times, np.full(len(times), market._positions[name]), recorded)
+def plain_series(name: str, years: Years, market: Market, field: str) -> Series:
+    check_last_time(name, years.last, market, field)
+    times, drivers = years.times, [market._positions[name]] * len(years.times)
+    if years.first > 0:
+        return Series(times, drivers, {})
+    found = {index: _look_up(name, time, market) for index, time in enumerate(times) if time <= 0}
+    if missing := _missing(found, times):
+        raise _missing_error(repr(name), times, missing, market, field)
+    return Series(times, drivers, _recorded(found))
 
 
-def check_last_time(name: str, times: Floats, market: Market, field: str) -> None:
+def check_last_time(name: str, last_fixing: float, market: Market, field: str) -> None:
     quote = market._quotes[name]
-    if quote.last_time < np.inf and times.max() > quote.last_time + SAME_TIME:
-        last, end = describe_time(times.max(), market.date), describe_time(quote.last_time, market.date)
+    if last_fixing > quote.last_time + SAME_TIME:
+        last, end = describe_time(last_fixing, market.date), describe_time(quote.last_time, market.date)
         if isinstance(quote.model, Black):
             raise InputError(f"{field}: {last} is after the maturity of {name!r}, {end}; fix a later contract")
         raise InputError(f"{field}: {last} is after the last forward of {name!r}, at {end}; extend its curve")
 
 
-def _held_contracts(leg: Average, times: Floats, market: Market, field: str) -> Ints:
+def _held_contracts(leg: Average, years: Years, market: Market, field: str) -> list[int]:
     """The place in the strip of each fixing's contract. A contract is held up to and including its roll date."""
-    strip = market._strips[leg.asset]
-    held = np.searchsorted(strip.expiries, times - SAME_TIME)
-    if leg.roll_offset:
-        first, rolls = int(held.min()), list[float]()
-        while first + len(rolls) < len(strip.names) and (not rolls or rolls[-1] < times.max() - SAME_TIME):
-            rolls.append(_roll_time(strip, first + len(rolls), leg.roll_offset, market.date, field))
-        held = first + np.searchsorted(rolls, times - SAME_TIME)
-    held += leg.nearby - 1
-    if (beyond := held >= len(strip.names)).any():
+    strip, times = market._strips[leg.asset], years.times
+    first, rolls = _front(strip, years.first), list[float]()
+    while first + len(rolls) < len(strip.names) and (not rolls or rolls[-1] < years.last - SAME_TIME):
+        rolls.append(_roll_time(strip, first + len(rolls), leg.roll_offset, market.date, field))
+    held = [first + leg.nearby - 1 + bisect_left(rolls, time - SAME_TIME) for time in times]
+    if max(held) >= len(strip.names):
+        beyond = min(time for time, place in zip(times, held, strict=True) if place >= len(strip.names))
         raise InputError(
-            f"{field}.schedule: the fixing at {describe_time(times[beyond].min(), market.date)} needs a contract "
+            f"{field}.schedule: the fixing at {describe_time(beyond, market.date)} needs a contract "
             f"after {strip.names[-1]!r}, the last one listed; add it to the strip"
         )
     return held
 
 
+def _front(strip: Strip, time: float) -> int:
+    return bisect_left(strip.expiries, time - SAME_TIME)
+
+
 def _roll_time(strip: Strip, place: int, offset: int, today: datetime.date | None, field: str) -> float:
+    if not offset:
+        return strip.expiries[place]
     expiry = date_of(strip.expiries[place], today)
     if expiry is None or today is None:
         raise InputError(
@@ -96,52 +103,63 @@ def _roll_time(strip: Strip, place: int, offset: int, today: datetime.date | Non
         raise InputError(f"{field}.roll_offset: {error}") from None
 
 
-def _contract_series(asset: str, held: Ints, times: Floats, market: Market, field: str) -> Series:
+def _contract_series(asset: str, held: list[int], times: Sequence[float], market: Market, field: str) -> Series:
+    strip = market._strips[asset]
+    found = {
+        index: _contract_price(asset, held[index], time, market, field) for index, time in enumerate(times) if time <= 0
+    }
+    if missing := _missing(found, times):
+        place = held[missing[0]]
+        keys = repr(strip.names[place]) + (f" or {asset!r}" if place == _front(strip, times[missing[0]]) else "")
+        raise _missing_error(keys, times, missing, market, field)
+    first_driver = market._positions[strip.names[strip.front]] - strip.front
+    return Series(times, [first_driver + place for place in held], _recorded(found))
+
+
+def _contract_price(asset: str, place: int, time: float, market: Market, field: str) -> float | None:
     """A contract's fixing is under its own name or, on the days when it is the front one, under the strip's."""
     strip = market._strips[asset]
-    driver = held + (market._positions[strip.names[strip.front]] - strip.front)
-    if times.min() > 0:
-        return Series(times, driver, None)
-    own = np.full(len(times), np.nan)
-    for place in np.unique(held[times <= 0]).tolist():
-        own[held == place] = _look_up(strip.names[place], times[held == place], market)
-    is_front = held == np.searchsorted(strip.expiries, times - SAME_TIME)
-    front = np.where(is_front, _look_up(asset, times, market), np.nan)
-    if (clash := np.abs(own - front) > 0).any():
-        at = int(np.argmax(clash))
+    own = _look_up(strip.names[place], time, market)
+    front = _look_up(asset, time, market) if place == _front(strip, time) else None
+    if own is not None and front is not None and own != front:
         raise InputError(
-            f"{field}: at {describe_time(times[at], market.date)} the front contract, {strip.names[held[at]]!r}, fixed "
-            f"at {own[at]:g} but {asset!r} at {front[at]:g}; correct one, or list the contract that was then the front"
+            f"{field}: at {describe_time(time, market.date)} the front contract, {strip.names[place]!r}, fixed "
+            f"at {own:g} but {asset!r} at {front:g}; correct one, or list the contract that was then the front"
         )
-    recorded = np.where(np.isnan(own), front, own)
-    if (missing := np.isnan(recorded) & (times < 0)).any():
-        at = int(np.argmax(missing))
-        keys = repr(strip.names[held[at]]) + (f" or {asset!r}" if is_front[at] else "")
-        raise _missing(keys, times[missing], market, field)
-    return Series(times, driver, recorded)
+    return front if own is None else own
 
 
-def _check_strip_reaches_back(strip: Strip, times: Floats, market: Market, field: str) -> None:
+def _check_strip_reaches_back(strip: Strip, time: float, market: Market, field: str) -> None:
     """Without the contracts that have expired since, a roll would take a later contract's old price for the front's."""
-    if len(strip.names) > 1 and (times < strip.expiries[0] - np.diff(strip.expiries).max() - SAME_TIME).any():
+    if time >= min(strip.expiries[0], 0.0) or len(strip.names) == 1:
+        return
+    longest_gap = max(later - earlier for earlier, later in itertools.pairwise(strip.expiries))
+    if time < strip.expiries[0] - longest_gap - SAME_TIME:
         raise InputError(
-            f"{field}: {describe_time(times.min(), market.date)} is more than one contract before {strip.names[0]!r}, "
+            f"{field}: {describe_time(time, market.date)} is more than one contract before {strip.names[0]!r}, "
             "the first one listed; add the contracts that have expired since, each with just its expiry"
         )
 
 
-def _look_up(name: str, times: Floats, market: Market) -> Floats:
-    """The prices recorded under `name`, and NaN where there is none."""
-    if name not in market._recorded:
-        return np.full(len(times), np.nan)
-    recorded, prices = market._recorded[name]
-    nearest = np.minimum(np.searchsorted(recorded, times - SAME_TIME), len(recorded) - 1)
-    return np.where((np.abs(recorded[nearest] - times) <= SAME_TIME) & (times <= 0), prices[nearest], np.nan)
+def _look_up(name: str, time: float, market: Market) -> float | None:
+    """The price recorded under `name`, if there is one."""
+    times, prices = market._recorded.get(name, ((), ()))
+    at = bisect_left(times, time - SAME_TIME)
+    return prices[at] if at < len(times) and times[at] <= time + SAME_TIME else None
 
 
-def _missing(keys: str, times: Floats, market: Market, field: str) -> InputError:
-    others = f" (and {len(times) - 1} more)" if len(times) > 1 else ""
+def _recorded(found: dict[int, float | None]) -> dict[int, float]:
+    return {index: price for index, price in found.items() if price is not None}
+
+
+def _missing(found: dict[int, float | None], times: Sequence[float]) -> list[int]:
+    """Today's fixing need not be recorded yet."""
+    return [index for index, price in found.items() if price is None and times[index] < 0]
+
+
+def _missing_error(keys: str, times: Sequence[float], missing: list[int], market: Market, field: str) -> InputError:
+    others = f" (and {len(missing) - 1} more)" if len(missing) > 1 else ""
     return InputError(
-        f"{field}: the past fixing of {keys} at {describe_time(times[0], market.date)}{others} "
+        f"{field}: the past fixing of {keys} at {describe_time(times[missing[0]], market.date)}{others} "
         "is missing; add it to market.fixings"
     )

@@ -10,8 +10,8 @@ from pannier.errors import InputError
 from pannier.market.assets import Black
 from pannier.market.market import Market
 from pannier.problem.fixings import check_last_time
-from pannier.problem.observations import Products
 from pannier.problem.problem import Payoff, Problem
+from pannier.problem.products import Products
 from pannier.problem.reduction import Origin, joint_law, with_exchange_rates
 
 
@@ -38,7 +38,7 @@ def joint_prices(market: Market, names: Sequence[str], times: Floats) -> tuple[P
     """
     for name in names:
         if not isinstance(market._quotes[name].model, Black):
-            check_last_time(name, times, market, "times")
+            check_last_time(name, float(times.max()), market, "times")
     ends = np.maximum([market._quotes[name].last_time for name in names], 0.0)
     link_times = np.minimum(times[:, None], ends).ravel()
     count = len(link_times)

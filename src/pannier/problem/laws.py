@@ -9,12 +9,15 @@ import numpy as np
 from pannier.arrays import Floats, Ints
 from pannier.market.assets import Schwartz
 from pannier.market.market import Market
+from pannier.market.quotes import Quote
+from pannier.market.rates import RateCurve
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Law:
     """One entry for each time asked for. The last three are derivatives of `trend`, for the Greeks."""
 
+    log_price: Floats  # today's
     trend: Floats
     loading: Floats
     by_log_price: Floats
@@ -22,44 +25,54 @@ class Law:
     by_ageing: Floats  # per year that passes while the fixing's date stays
 
 
-def decay_of(name: str, market: Market) -> float:
-    return market._quotes[name].decay
-
-
 def law_of(name: str, times: Floats, market: Market, elapsed: float = 0.0) -> Law:
-    """The law of a driver at `times`, in years from the market's date.
-
-    It is seen from `elapsed` years later, with spots and futures where they are now and curves on their dates.
-    """
-    quote = market._quotes[name]
-    model, log_price = quote.model, math.log(quote.price)
-    zeros, ones = np.zeros(len(times)), np.ones(len(times))
-    start = np.minimum(times, elapsed) if elapsed else 0.0
-    if quote.log_forwards is not None:
-        return Law(np.interp(times, *quote.log_forwards), ones, ones, zeros, zeros)
-    if isinstance(model, Schwartz):
-        memory = np.exp(-model.mean_reversion * (times - start))
-        excess = (log_price - model.log_mean) * memory
-        return Law(model.log_mean + excess, ones, memory, zeros, model.mean_reversion * excess * (times > 0))
-    if quote.own_yield is None:
-        loading = np.exp(-quote.decay * np.maximum(quote.last_time - times, 0.0)) if quote.decay else ones
-        return Law(log_price + zeros, loading, ones, zeros, zeros)
-    paid, earned = quote.own_yield, (quote.fx and market._quotes[quote.fx].own_yield) or market._rates
-    growth = earned.integral(times) - paid.integral(times)
-    if elapsed:
-        growth -= earned.integral(start) - paid.integral(start)
-    by_ageing = (paid.short_rate - earned.short_rate) * (times > 0)
-    return Law(log_price + growth, ones, ones, zeros if quote.fx else times - start, by_ageing)
+    """The law of one driver at `times`."""
+    return link_laws([name], np.zeros(len(times), dtype=np.int64), times, market, elapsed)
 
 
 def link_laws(names: Sequence[str], driver: Ints, times: Floats, market: Market, elapsed: float = 0.0) -> Law:
-    """The law of `names[driver[k]]` at `times[k]`, for each k."""
-    if len(names) == 1:
-        return law_of(names[0], times, market, elapsed)
-    table = np.empty((len(dataclasses.fields(Law)), len(times)))
-    order = np.argsort(driver, kind="stable")
-    bounds = np.searchsorted(driver[order], np.arange(len(names) + 1)).tolist()
-    for name, start, stop in zip(names, bounds, bounds[1:], strict=False):
-        links = order[start:stop]
-        table[:, links] = tuple(vars(law_of(name, times[links], market, elapsed)).values())
-    return Law(*table)
+    """The law of `names[driver[k]]` at `times[k]`, in years from the market's date, for each k.
+
+    It is seen from `elapsed` years later, with spots and futures where they are now and curves on their dates.
+    """
+    quotes = [market._quotes[name] for name in names]
+    constants = np.array([_constants(quote, market) for quote in quotes]).T.take(driver, axis=1)
+    log_price, carry, earns_rate = constants[0], constants[1], constants[2]
+    ahead = np.maximum(times - elapsed, 0.0) if elapsed else times
+    trend, by_ageing = log_price + carry * ahead, -carry * (times > 0)
+    loading, by_log_price = constants[3], constants[4]
+
+    # That is all for a price that grows at a steady rate. The others are put right one at a time.
+    for index, quote in enumerate(quotes):
+        model, curves = quote.model, _carry_curves(quote, market)
+        if isinstance(model, Schwartz):
+            at = driver == index
+            by_log_price[at] = np.exp(-model.mean_reversion * ahead[at])
+            excess = (log_price[at] - model.log_mean) * by_log_price[at]
+            trend[at], by_ageing[at] = model.log_mean + excess, model.mean_reversion * excess * (times[at] > 0)
+        elif quote.decay:
+            at = driver == index
+            loading[at] = np.exp(-quote.decay * np.maximum(quote.last_time - times[at], 0.0))
+        elif quote.log_forwards is not None:
+            at = driver == index
+            trend[at] = np.interp(times[at], *quote.log_forwards)
+        elif curves is not None and not (curves[0].is_flat and curves[1].is_flat):
+            at = driver == index
+            span = np.array([np.minimum(times[at], elapsed), times[at]])
+            start, end = curves[0].integral(span) - curves[1].integral(span)
+            trend[at] = log_price[at] + (end - start)
+    return Law(log_price, trend, loading, by_log_price, earns_rate * ahead, by_ageing)
+
+
+def _carry_curves(quote: Quote, market: Market) -> tuple[RateCurve, RateCurve] | None:
+    """The rate that a stock or a currency earns, which is the foreign one if it is foreign, and the yield it pays."""
+    if quote.own_yield is None:
+        return None
+    return (quote.fx and market._quotes[quote.fx].own_yield) or market._rates, quote.own_yield
+
+
+def _constants(quote: Quote, market: Market) -> tuple[float, ...]:
+    """The log price, today's rate of growth, 1 if that includes the market's rate, the loading and the elasticity."""
+    curves = _carry_curves(quote, market)
+    carry = 0.0 if curves is None else curves[0].short_rate - curves[1].short_rate
+    return math.log(quote.price), carry, float(curves is not None and quote.fx is None), 1.0, 1.0

@@ -1,77 +1,41 @@
 """Legs as weighted products of prices, with the recorded fixings multiplied in."""
 
-import dataclasses
 import itertools
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import numpy as np
-
 from pannier import limits
-from pannier.arrays import Bools, Floats, Ints
+from pannier.arrays import Floats
 from pannier.checks.messages import suggest
 from pannier.contracts.legs import Average
 from pannier.errors import InputError
-from pannier.market.clock import year_fractions
+from pannier.market.clock import in_years
 from pannier.market.market import Market
 from pannier.problem.fixings import Series, leg_series, plain_series
+from pannier.problem.products import Collector, Link, Products
 
 # For each sum, its legs, each with the field that names it in messages.
 Sums: TypeAlias = Sequence[Sequence[tuple[str, Average]]]
+_Factor: TypeAlias = tuple[float, list[Link]]  # a number times the prices that are still to fix
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Products:
-    """Term k is weights[k] times the product of price(asset, time)^power over the links whose `term` is k.
-
-    `asset` is a driver's position in the market, and `converts` marks a link that is a leg's exchange rate.
-    Links are sorted by term, and a term without any is already known.
-    """
-
-    weights: Floats
-    feeds: Ints
-    term: Ints
-    asset: Ints
-    time: Floats
-    power: Floats
-    converts: Bools
-    last_fixing: float
-
-    def select(self, keep: Bools) -> "Products":
-        if keep.all():
-            return self
-        links = keep[self.term]
-        term = (np.cumsum(keep) - 1)[self.term[links]]
-        columns = self.asset[links], self.time[links], self.power[links], self.converts[links]
-        return Products(self.weights[keep], self.feeds[keep], term, *columns, self.last_fixing)
-
-
-def observe(sums: Sums, market: Market) -> Products:
-    """The terms of all the legs of every sum."""
-    fixings = sum(_count_fixings(leg) for legs in sums for _, leg in legs)
+def observe(sums: Sums, market: Market) -> tuple[Products, Floats]:
+    """The terms that are still open, and the part of each sum that is already fixed."""
+    legs = [(feed, field, leg) for feed, entries in enumerate(sums) for field, leg in entries]
+    fixings = sum(_count_fixings(leg) for _, _, leg in legs)
     if fixings > limits.FIXINGS_PER_TRADE:
         raise InputError(
             f"legs: have {fixings:,} fixings, above the limit of {limits.FIXINGS_PER_TRADE:,}; use fewer "
             "(with an fx_schedule, each pair of a price and a rate counts)"
         )
-    parts = [_observe_leg(leg, feeds, market, field) for feeds, legs in enumerate(sums) for field, leg in legs]
-    if len(parts) == 1:
-        return parts[0].select(parts[0].weights != 0)
-    offsets = itertools.accumulate((len(part.weights) for part in parts), initial=0)
-    products = Products(
-        weights=np.concatenate([part.weights for part in parts]),
-        feeds=np.concatenate([part.feeds for part in parts]),
-        term=np.concatenate([part.term + offset for part, offset in zip(parts, offsets, strict=False)]),
-        asset=np.concatenate([part.asset for part in parts]),
-        time=np.concatenate([part.time for part in parts]),
-        power=np.concatenate([part.power for part in parts]),
-        converts=np.concatenate([part.converts for part in parts]),
-        last_fixing=max(part.last_fixing for part in parts),
-    )
-    assets = {asset_of(leg.asset, market) for legs in sums for _, leg in legs}
-    if len(assets) == len(parts) and not products.converts.any():
-        return products.select(products.weights != 0)
-    return _netted(products)
+    terms = Collector(len(sums))
+    for feed, field, leg in legs:
+        _observe_leg(leg, feed, terms, market, field)
+    products = terms.products()
+    if len({asset_of(leg.asset, market) for _, _, leg in legs}) < len(legs):
+        products = products.netted()
+    return products.without_zeros(), terms.fixed()
 
 
 def asset_of(name: str, market: Market) -> str:
@@ -93,43 +57,25 @@ def _count_fixings(leg: Average) -> int:
     return prices + rates if leg.mean == "geometric" else prices * rates
 
 
-def _observe_leg(leg: Average, feeds: int, market: Market, field: str) -> Products:
+def _observe_leg(leg: Average, feed: int, terms: Collector, market: Market, field: str) -> None:
     rate = _converting_rate(leg, market, field)
-    times = year_fractions(leg.schedule, market.date, f"{field}.schedule")
-    shares = np.full(len(times), 1 / len(times)) if leg.schedule_weights is None else np.array(leg.schedule_weights)
-    factors = [(leg_series(leg, times, market, field), shares)]
-    if rate is not None and leg.fx_schedule is None:
-        factors.append((plain_series(rate, times, market, f"{field}.schedule"), shares))
-    elif rate is not None and leg.fx_schedule is not None:
-        rate_times = year_fractions(leg.fx_schedule, market.date, f"{field}.fx_schedule")
-        rates = plain_series(rate, rate_times, market, f"{field}.fx_schedule")
-        factors.append((rates, np.full(len(rate_times), 1 / len(rate_times))))
-    last_fixing = max(float(series.times.max()) for series, _ in factors)
-
-    if leg.mean == "geometric":
-        _check_positive(factors, leg, field)
-        weights = np.array([leg.weight])
-        columns = [(series, np.zeros(len(power), dtype=np.int64), power) for series, power in factors]
+    years = in_years(leg.schedule, market.date, f"{field}.schedule")
+    prices = leg_series(leg, years, market, field)
+    terms.last_fixing = max(terms.last_fixing, years.last)
+    if rate is not None:
+        for weight, links in _converted(leg, prices, _rate_series(leg, rate, terms, market, field), field):
+            terms.add_product(feed, leg.weight * weight, links)
+    elif leg.mean == "geometric":
+        weight, links = _geometric_mean(prices, _shares(leg), False, f"{field}.mean: {leg.asset!r}")
+        terms.add_product(feed, leg.weight * weight, links)
     else:
-        if leg.fx_schedule is not None:
-            factors = _every_pair(*factors[0], *factors[1])
-        weights = leg.weight * factors[0][1]
-        columns = [(series, np.arange(len(weights)), np.ones(len(weights))) for series, _ in factors]
-
-    links = []
-    for index, (series, term, power) in enumerate(columns):
-        link = term, series.driver, series.times, power, np.full(len(term), index > 0)
-        if series.recorded is None:
-            links.append(link)
-            continue
-        is_open = np.isnan(series.recorded)
-        np.multiply.at(weights, term[~is_open], series.recorded[~is_open] ** power[~is_open])
-        links.append((term[is_open], link[1][is_open], link[2][is_open], power[is_open], link[4][is_open]))
-    table = links[0]
-    if len(links) > 1:
-        order = np.argsort(np.concatenate([link[0] for link in links]), kind="stable")
-        table = tuple(np.concatenate(column)[order] for column in zip(*links, strict=True))  # type: ignore[assignment]
-    return Products(weights, np.full(len(weights), feeds), *table, last_fixing)
+        weights, drivers, times = _shares(leg, leg.weight), prices.drivers, prices.times
+        if prices.recorded:
+            terms.add_product(feed, math.fsum(weights[at] * price for at, price in prices.recorded.items()), ())
+            is_open = [index not in prices.recorded for index in range(len(times))]
+            weights, times = list(itertools.compress(weights, is_open)), list(itertools.compress(times, is_open))
+            drivers = list(itertools.compress(drivers, is_open))
+        terms.add_prices(feed, weights, drivers, times)
 
 
 def _converting_rate(leg: Average, market: Market, field: str) -> str | None:
@@ -143,48 +89,55 @@ def _converting_rate(leg: Average, market: Market, field: str) -> str | None:
     return rate if leg.fx == "composite" else None
 
 
-def _check_positive(factors: list[tuple[Series, Floats]], leg: Average, field: str) -> None:
-    for name, (series, _) in zip((repr(leg.asset), "its exchange rate"), factors, strict=False):
-        if series.recorded is not None and (series.recorded <= 0).any():
-            lowest = np.nanmin(series.recorded)
-            raise InputError(f"{field}.mean: {name} fixed at {lowest:g}; a geometric mean needs prices above 0")
+def _rate_series(leg: Average, rate: str, terms: Collector, market: Market, field: str) -> Series:
+    key, schedule = ("schedule", leg.schedule) if leg.fx_schedule is None else ("fx_schedule", leg.fx_schedule)
+    years = in_years(schedule, market.date, f"{field}.{key}")
+    terms.last_fixing = max(terms.last_fixing, years.last)
+    return plain_series(rate, years, market, f"{field}.{key}")
 
 
-def _every_pair(
-    prices: Series, price_shares: Floats, rates: Series, rate_shares: Floats
-) -> list[tuple[Series, Floats]]:
-    """A mean price times a mean rate, multiplied out. The recorded part of each mean is one number."""
-    (prices, price_shares), (rates, rate_shares) = _gathered(prices, price_shares), _gathered(rates, rate_shares)
-    rows, columns = np.divmod(np.arange(len(price_shares) * len(rate_shares)), len(rate_shares))
-    shares = price_shares[rows] * rate_shares[columns]
-    return [(_take(prices, rows), shares), (_take(rates, columns), shares)]
+def _converted(leg: Average, prices: Series, rates: Series, field: str) -> list[_Factor]:
+    """The terms of a composite leg: each price at its own day's rate, or the two means multiplied out."""
+    shares = _shares(leg)
+    rate_shares = shares if leg.fx_schedule is None else [1 / len(rates.times)] * len(rates.times)
+    if leg.mean == "geometric":
+        mean = _geometric_mean(prices, shares, False, f"{field}.mean: {leg.asset!r}")
+        pairs = [(mean, _geometric_mean(rates, rate_shares, True, f"{field}.mean: its exchange rate"))]
+    elif leg.fx_schedule is None:
+        pairs = list(zip(_parts(prices, shares, False), _parts(rates, [1.0] * len(shares), True), strict=True))
+    else:
+        own, converting = _parts(prices, shares, False), _parts(rates, rate_shares, True)
+        pairs = list(itertools.product(_gathered(own), _gathered(converting)))
+    return [(price[0] * rate[0], price[1] + rate[1]) for price, rate in pairs]
 
 
-def _gathered(series: Series, shares: Floats) -> tuple[Series, Floats]:
-    if series.recorded is None or (is_open := np.isnan(series.recorded)).all():
-        return series, shares
-    known = shares[~is_open] @ series.recorded[~is_open]
-    kept = _take(series, np.append(np.argmin(is_open), np.flatnonzero(is_open)))
-    recorded = np.append(known, series.recorded[is_open])
-    return Series(kept.times, kept.driver, recorded), np.append(1.0, shares[is_open])
+def _shares(leg: Average, scale: float = 1.0) -> list[float]:
+    if leg.schedule_weights is None:
+        return [scale / len(leg.schedule)] * len(leg.schedule)
+    return [scale * share for share in leg.schedule_weights]
 
 
-def _take(series: Series, index: Ints) -> Series:
-    return Series(
-        series.times[index], series.driver[index], None if series.recorded is None else series.recorded[index]
-    )
+def _parts(series: Series, shares: list[float], converts: bool) -> list[_Factor]:
+    """What each fixing adds to an arithmetic mean."""
+    return [
+        (share * series.recorded[index], []) if index in series.recorded else (share, [(driver, time, 1.0, converts)])
+        for index, (share, driver, time) in enumerate(zip(shares, series.drivers, series.times, strict=True))
+    ]
 
 
-def _netted(products: Products) -> Products:
-    """One term for each plain fixing of each sum, however many legs name it, and none that cancel."""
-    single = np.flatnonzero((np.bincount(products.term)[products.term] == 1) & (products.power == 1))
-    keys = np.stack([products.time[single], products.asset[single], products.feeds[products.term[single]]])
-    order = np.lexsort(keys)
-    terms = products.term[single[order]]
-    starts = np.flatnonzero((np.diff(keys[:, order], prepend=-1.0) != 0).any(axis=0))
-    weights = products.weights.copy()
-    if len(starts) < len(terms):
-        net, gross = np.add.reduceat(weights[terms], starts), np.add.reduceat(np.abs(weights[terms]), starts)
-        weights[terms] = 0.0
-        weights[terms[starts]] = np.where(np.abs(net) > 1e-15 * gross, net, 0.0)
-    return dataclasses.replace(products, weights=weights).select(weights != 0)
+def _gathered(parts: list[_Factor]) -> list[_Factor]:
+    """The recorded parts of a mean as one number, so that they multiply each part of the other mean just once."""
+    return [(math.fsum(weight for weight, links in parts if not links), []), *(part for part in parts if part[1])]
+
+
+def _geometric_mean(series: Series, powers: list[float], converts: bool, subject: str) -> _Factor:
+    if (lowest := min(series.recorded.values(), default=1.0)) <= 0:
+        raise InputError(f"{subject} fixed at {lowest:g}; a geometric mean needs prices above 0")
+    log_known = math.fsum(powers[index] * math.log(price) for index, price in series.recorded.items())
+    if abs(log_known) > math.log(limits.MAGNITUDE):
+        raise InputError(
+            f"{subject} has recorded fixings that multiply to exp({log_known:.4g}); "
+            "in a geometric mean the schedule_weights are exponents, so make them add up to 1"
+        )
+    links = zip(series.drivers, series.times, powers, itertools.repeat(converts))
+    return math.exp(log_known), [link for index, link in enumerate(links) if index not in series.recorded]

@@ -78,6 +78,11 @@ def performance_sums(trade: RelativePerformance, market: Market) -> tuple[Sums, 
         if peers:
             groups[False, (0.0, 0.0, 0.0, late, early)].append(time)
 
+    if trade.fx == "composite" and not any(
+        asset_of(name, market) in market._fx_names for name in (trade.reference, *peers)
+    ):
+        raise InputError("fx: 'composite' is for foreign assets, and this trade has none; remove it")
+
     sums, columns = [], []
     for (is_reference, column), times in groups.items():
         weights = {trade.reference: 1.0} if is_reference else peers

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from pannier.market.volatility import VolCurve
 from pannier.problem.covariance import Covariance
 from pannier.problem.drivers import Drivers
 from pannier.problem.laws import Law, link_laws
-from pannier.problem.observations import Products, Sums, asset_of, observe
+from pannier.problem.observations import Sums, asset_of, observe
 from pannier.problem.performance import ShareAward, performance_sums
 from pannier.problem.problem import Payoff, Problem
+from pannier.problem.products import Products
 from pannier.problem.vol_strikes import SmileReading, has_smile, read_vols
 
 _LARGEST_LOG = 200.0  # of a forward or a variance: leaves room for squares and cubes below the largest double
@@ -63,7 +64,7 @@ def split_ladder(trade: Trade, market: Market) -> list[Trade]:
     if not has_smile(require("market", market, Market, "build one with pannier.Market")._quotes.values()):
         return [trade]
     sums = _sums_and_payoff(trade, market)[0]
-    names = _driver_names(observe(sums, market).asset.tolist(), market, sums[0][0][1].asset)
+    names = _driver_names(observe(sums, market)[0].asset.tolist(), market, sums[0][0][1].asset)
     if not has_smile(market._quotes[name] for name in names):
         return [trade]
     return [dataclasses.replace(trade, strike=strike) for strike in trade.strike]
@@ -72,11 +73,7 @@ def split_ladder(trade: Trade, market: Market) -> list[Trade]:
 def _reduce(trade: Trade, market: Market, elapsed: float) -> tuple[Problem, Origin]:
     require("market", market, Market, "build one with pannier.Market")
     sums, payoff = _sums_and_payoff(trade, market)
-    products, fixed = observe(sums, market), np.zeros(len(sums))
-    is_open = np.bincount(products.term, minlength=len(products.weights)) > 0
-    if not is_open.all():
-        fixed[:] = [math.fsum(products.weights[~is_open & (products.feeds == index)]) for index in range(len(sums))]
-        products = products.select(is_open)
+    products, fixed = observe(sums, market)
     if isinstance(payoff.function, ShareAward):
         payoff.function.check_initial_means(fixed, products.feeds)
 
@@ -149,11 +146,9 @@ def _lagged_payment(trade: Trade, lag: int, last_fixing: float, market: Market) 
 def _driver_names(observed: Iterable[int], market: Market, first_leg: str) -> list[str]:
     """The drivers that are still to fix. A trade that has finished fixing keeps one, so that no array is empty."""
     names = {market._names[position] for position in set(observed)}
-    if first_leg in market._quotes:
-        names.add(first_leg)
-    elif not names:
-        strip = market._strips[asset_of(first_leg, market)]
-        names.add(strip.names[strip.front])
+    if not names:
+        strip = market._strips.get(asset_of(first_leg, market))
+        names.add(first_leg if strip is None else strip.names[strip.front])
     return with_exchange_rates(names, market)
 
 
@@ -169,29 +164,14 @@ def joint_law(
     """The forwards and covariance of terms that are all open. With no `strikes`, smiles are read at the money."""
     quotes = [market._quotes[name] for name in names]
     positions = np.array([market._positions[name] for name in names])
-    driver = np.searchsorted(positions, products.asset)
+    driver = positions.searchsorted(products.asset)
     law = link_laws(names, driver, products.time, market)
     curves, smile = read_vols(names, products, driver, law, strikes, market)
     link_times = products.time
     if elapsed:
         law, link_times = link_laws(names, driver, products.time, market, elapsed), np.maximum(products.time, elapsed)
 
-    knots = np.concatenate([curve.pillars[:-1] for curve in curves])
-    times = np.unique(
-        np.concatenate([[elapsed], link_times, knots[(elapsed < knots) & (knots < products.last_fixing)]])
-    )
-    if len(times) * len(names) > limits.GRID_CELLS:
-        raise InputError(
-            f"legs: {len(names):,} assets on {len(times):,} distinct times are above the limit of "
-            f"{limits.GRID_CELLS:,} for their product; put the legs on common dates"
-        )
-    vols = np.empty((len(times), len(names)))
-    for index, curve in enumerate(curves):
-        vols[:, index] = curve.forward[curve.segments(times)] if len(curve.forward) > 1 else curve.forward
-    decay = np.array([quote.decay for quote in quotes])
-    drivers = Drivers(
-        tuple(names), decay, market._correlation_matrix[positions[:, None], positions], times - elapsed, vols
-    )
+    drivers = _drivers(names, positions, curves, link_times, elapsed, market)
     origin = Origin(
         power=products.power,
         law=law,
@@ -202,30 +182,68 @@ def joint_law(
         short_rate=market._rates.short_rate,
         smile=smile,
     )
-    step = np.searchsorted(times, link_times)
+    step = drivers.times.searchsorted(link_times - elapsed)
     covariance = Covariance(drivers, products.term, driver, step, products.power * law.loading)
     return products.weights * _expected_products(covariance, origin), covariance, origin
 
 
-def _expected_products(covariance: Covariance, origin: Origin) -> Floats:
-    log_growth = _log_means(covariance, origin) + covariance.variances / 2
-    if not (np.abs(log_growth) < _LARGEST_LOG).all() or (covariance.variances > _LARGEST_LOG).any():
+def _drivers(
+    names: list[str], positions: Ints, curves: Sequence[VolCurve], link_times: Floats, elapsed: float, market: Market
+) -> Drivers:
+    """The grid has every time at which a price is fixed or a forward vol changes."""
+    grid = {elapsed, *link_times.tolist()}
+    end, sloped = max(grid), {index: curve for index, curve in enumerate(curves) if len(curve.pillars) > 1}
+    grid.update(knot for curve in sloped.values() for knot in curve.pillars[:-1].tolist() if elapsed < knot < end)
+    if len(grid) * len(names) > limits.GRID_CELLS:
         raise InputError(
-            f"legs: a fixing has a total variance of {covariance.variances.max():.4g} and a forward of "
-            f"exp({log_growth[np.argmax(np.abs(log_growth))]:.4g}), and the limit for both figures is "
+            f"legs: {len(names):,} assets on {len(grid):,} distinct times are above the limit of "
+            f"{limits.GRID_CELLS:,} for their product; put the legs on common dates"
+        )
+    times = np.array(sorted(grid))
+    vols = np.array([[curve.forward.item(0) for curve in curves]]).repeat(len(times), axis=0)
+    for index, curve in sloped.items():
+        vols[:, index] = curve.forward[curve.segments(times)]
+    decay = np.array([market._quotes[name].decay for name in names])
+    correlation = market._correlation_matrix[positions[:, None], positions]
+    return Drivers(tuple(names), decay, correlation, times - elapsed, vols)
+
+
+def _expected_products(covariance: Covariance, origin: Origin) -> Floats:
+    """Growth is taken from today's prices, so that a price with none has exactly its quoted forward."""
+    prices, power = origin.prices[covariance.driver], origin.power
+    drifts = origin.law.trend - origin.law.log_price - _quanto_drifts(covariance, origin)
+    is_plain = covariance.one_link_each and not np.count_nonzero(power != 1)
+    if is_plain and not np.count_nonzero(origin.is_spot_reverting):  # the Itô drift is then just half the variance
+        _check_range(origin.law.log_price + drifts, covariance.variances)
+        return prices * np.exp(drifts)
+    means = power * (drifts - _ito_drifts(covariance, origin))
+    log_growth = np.bincount(covariance.term, means, covariance.size) + covariance.variances / 2
+    log_forwards = np.bincount(covariance.term, power * origin.law.log_price, covariance.size) + log_growth
+    _check_range(log_forwards, covariance.variances)
+    return prices * np.exp(log_growth) if is_plain else np.exp(log_forwards)
+
+
+def _check_range(log_forwards: Floats, variances: Floats) -> None:
+    if np.count_nonzero(np.maximum(np.abs(log_forwards), variances) < _LARGEST_LOG) < len(variances):
+        raise InputError(
+            f"legs: a fixing has a total variance of {variances.max():.4g} and a forward of "
+            f"exp({log_forwards[np.argmax(np.abs(log_forwards))]:.4g}), and the limit for both figures is "
             f"{_LARGEST_LOG:g}; check that vols and rates are fractions, and times are years"
         )
-    return np.exp(log_growth)
 
 
-def _log_means(covariance: Covariance, origin: Origin) -> Floats:
-    """E[ln of each term's product of prices]."""
-    drivers, loading = covariance.drivers, origin.law.loading
-    at = covariance.step, covariance.driver
-    ito_decay = np.where(origin.is_spot_reverting, 1.0, 2.0) * drivers.decay
-    means = origin.law.trend - loading**2 * drivers.integral(drivers.vols**2, ito_decay)[at] / 2
-    fx = origin.quanto_driver
-    if (fx >= 0).any():
-        correlation = np.where(fx >= 0, drivers.correlation[np.arange(len(fx)), fx], 0.0)
-        means -= loading * drivers.integral(correlation * drivers.vols * drivers.vols[:, fx], drivers.decay)[at]
-    return np.bincount(covariance.term, origin.power * means, covariance.size).astype(float)
+def _ito_drifts(covariance: Covariance, origin: Origin) -> Floats:
+    """What its own vol takes off the mean of each link's log price."""
+    drivers = covariance.drivers
+    decay = np.where(origin.is_spot_reverting, 1.0, 2.0) * drivers.decay
+    return origin.law.loading**2 * drivers.integral(drivers.vols**2, decay)[covariance.step, covariance.driver] / 2
+
+
+def _quanto_drifts(covariance: Covariance, origin: Origin) -> Floats | float:
+    """What the covariance with its exchange rate takes off the mean of each link's log price."""
+    drivers, fx = covariance.drivers, origin.quanto_driver
+    if max(fx.tolist()) < 0:
+        return 0.0
+    correlation = np.where(fx >= 0, drivers.correlation[np.arange(len(fx)), fx], 0.0)
+    drifts = drivers.integral(correlation * drivers.vols * drivers.vols[:, fx], drivers.decay)
+    return origin.law.loading * drifts[covariance.step, covariance.driver]

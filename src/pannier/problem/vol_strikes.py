@@ -17,7 +17,7 @@ from pannier.market.market import Market
 from pannier.market.quotes import Quote
 from pannier.market.volatility import Smile, VolCurve
 from pannier.problem.laws import Law, law_of
-from pannier.problem.observations import Products
+from pannier.problem.products import Products
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,0 +1,102 @@
+"""Weighted products of prices: the terms of a trade before any model is applied."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from pannier.arrays import Bools, Floats, Ints
+
+Link: TypeAlias = tuple[int, float, float, bool]  # asset, time, power, converts
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Products:
+    """Term k is weights[k] times the product of price(asset, time)^power over the links whose `term` is k.
+
+    `asset` is a driver's position in the market, and `converts` marks a link that is a leg's exchange rate.
+    Links are sorted by term, and every term has one or more.
+    """
+
+    weights: Floats
+    feeds: Ints
+    term: Ints
+    asset: Ints
+    time: Floats
+    power: Floats
+    converts: Bools
+    last_fixing: float
+
+    def without_zeros(self) -> "Products":
+        if np.count_nonzero(self.weights) == len(self.weights):
+            return self
+        keep = self.weights != 0
+        links = keep[self.term]
+        term = (np.cumsum(keep) - 1)[self.term[links]]
+        columns = self.asset[links], self.time[links], self.power[links], self.converts[links]
+        return Products(self.weights[keep], self.feeds[keep], term, *columns, self.last_fixing)
+
+    def netted(self) -> "Products":
+        """Each plain fixing of each sum gets its whole weight in one term, however many legs name it."""
+        single = np.flatnonzero((np.bincount(self.term)[self.term] == 1) & (self.power == 1))
+        keys = np.array([self.time[single], self.asset[single], self.feeds[self.term[single]]])
+        order = np.lexsort(keys)
+        terms, keys = self.term[single[order]], keys[:, order]
+        repeats = (keys[:, 1:] == keys[:, :-1]).all(axis=0)
+        if not repeats.any():
+            return self
+        starts, weights = np.flatnonzero(np.append(True, ~repeats)), self.weights.copy()
+        net, gross = np.add.reduceat(weights[terms], starts), np.add.reduceat(np.abs(weights[terms]), starts)
+        weights[terms] = 0.0
+        weights[terms[starts]] = np.where(np.abs(net) > 1e-15 * gross, net, 0.0)
+        return dataclasses.replace(self, weights=weights)
+
+
+class Collector:
+    """Gathers the terms of one sum after another in lists, so that a trade makes each array once, not once a leg."""
+
+    def __init__(self, sums: int) -> None:
+        self.last_fixing = -math.inf
+        self._known: list[list[float]] = [[] for _ in range(sums)]
+        self._counts = [0] * sums
+        self._weights: list[float] = []
+        self._assets: list[int] = []
+        self._times: list[float] = []
+        self._in_products: list[tuple[int, bool, float, bool]] = []  # link, starts its term, power, converts
+
+    def add_prices(self, feed: int, weights: Sequence[float], assets: Sequence[int], times: Sequence[float]) -> None:
+        """A term for each weight, linked to one price."""
+        self._counts[feed] += len(weights)
+        self._weights += weights
+        self._assets += assets
+        self._times += times
+
+    def add_product(self, feed: int, weight: float, links: Sequence[Link]) -> None:
+        """One term. With no links it is a known amount."""
+        if not links:
+            self._known[feed].append(weight)
+            return
+        self._counts[feed] += 1
+        self._weights.append(weight)
+        for index, (asset, time, power, converts) in enumerate(links):
+            self._in_products.append((len(self._times), index == 0, power, converts))
+            self._assets.append(asset)
+            self._times.append(time)
+
+    def fixed(self) -> Floats:
+        """The known part of each sum."""
+        return np.array([math.fsum(amounts) for amounts in self._known])
+
+    def products(self) -> Products:
+        count = len(self._times)
+        term, power, converts = np.arange(count), np.ones(count), np.zeros(count, np.bool_)
+        if self._in_products:
+            starts = np.ones(count, np.bool_)
+            at, *columns = map(np.array, zip(*self._in_products, strict=True))
+            starts[at], power[at], converts[at] = columns
+            term = starts.cumsum() - 1
+        weights, feeds = np.array(self._weights, np.float64), np.arange(len(self._counts)).repeat(self._counts)
+        assets, times = np.array(self._assets, np.int64), np.array(self._times, np.float64)
+        return Products(weights, feeds, term, assets, times, power, converts, self.last_fixing)
