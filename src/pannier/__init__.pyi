@@ -29,5 +29,6 @@ from .pricing import price as price
 from .results import Estimate as Estimate
 from .results import Price as Price
 from .results import Progress as Progress
+from .simulation import simulate as simulate
 
 __version__: str

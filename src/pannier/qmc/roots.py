@@ -14,7 +14,7 @@ _LEAST_EMPHASIS = 1e-6
 
 
 def square_root(matrix: Floats) -> Floats:
-    """L with L Lᵀ = matrix: Cholesky's where that exists, and otherwise with a column for each direction of its range."""
+    """L with L Lᵀ = matrix: Cholesky's where that exists, or else with a column for each direction of its range."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

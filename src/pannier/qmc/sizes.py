@@ -1,0 +1,23 @@
+"""Checks on how many points or paths a user asks for."""
+
+from typing import Any
+
+from pannier.checks.fields import integer
+from pannier.errors import InputError
+
+POINTS = 2**32  # of one randomisation of a sequence
+ARRAY_CELLS = 2**30  # 8 GB of doubles
+
+
+def whole_number(field: str, value: Any, least: int, most: int) -> int:
+    try:
+        return int(integer(least, most).convert(value))
+    except InputError as error:
+        raise InputError(f"{field}: {error}") from None
+
+
+def check_array_size(field: str, count: int, width: int, remedy: str) -> None:
+    if count * width > ARRAY_CELLS:
+        raise InputError(
+            f"{field}: {count:,} of {width:,} values each are above the limit of {ARRAY_CELLS:,}; {remedy}"
+        )

@@ -1,0 +1,61 @@
+"""How few factors a trade really has: Dahl's effective dimension (2002, equations 4.19 and 6.9)."""
+
+import dataclasses
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.checks.spec import require
+from pannier.contracts.trades import Trade
+from pannier.market.market import Market
+from pannier.method import Method
+from pannier.problem.reduction import reduce
+from pannier.qmc.constructions import has_kronecker_spectrum
+from pannier.qmc.kronecker import Kronecker
+from pannier.qmc.roots import emphasis, leading_count, principal_root, square_root
+from pannier.qmc.states import States
+from pannier.results import figure
+
+_STEEPEST_DECAY = -32.0  # steeper than any two factors that are not null
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The `eigenvalues` of the log-prices' covariance, largest first, and the `dimension` that explains the share.
+
+    `decay` is the b of the least-squares fit of i^b to √(λ_i / λ_1), or None with fewer than two factors.
+    """
+
+    dimension: int
+    decay: float | None
+    eigenvalues: Floats = dataclasses.field(repr=False)
+
+
+def effective_dimension(trade: Trade, market: Market, variance_fraction: float = 0.99) -> Spectrum:
+    """The trade's principal components, and how many of them a `Method` with this `variance_fraction` simulates.
+
+    Each fixing counts by its weight times its forward, relative to the largest.
+    """
+    fraction = Method(variance_fraction=variance_fraction).variance_fraction
+    problem = reduce(trade, require("market", market, Market, "build one with pannier.Market")).random_part()
+    covariance, emphases = problem.covariance, emphasis(problem.forwards)
+    if covariance.size == 0:
+        return Spectrum(0, None, figure([], ladder=True))
+    states = States.observed(covariance, emphases)
+    if has_kronecker_spectrum(states, "trade"):
+        eigenvalues = Kronecker.of(states).spectrum
+    else:
+        components = principal_root(square_root(covariance.dense), emphases, covariance.variances)
+        eigenvalues = np.sort(emphases @ components**2)[::-1]
+    return Spectrum(leading_count(eigenvalues, fraction), _decay(eigenvalues), figure(eigenvalues, ladder=True))
+
+
+def _decay(eigenvalues: Floats) -> float | None:
+    if len(eigenvalues) < 2:
+        return None
+    from scipy.optimize import minimize_scalar
+
+    sizes, ranks = np.sqrt(eigenvalues / eigenvalues[0]), np.arange(1.0, len(eigenvalues) + 1)
+    bounds, options = (_STEEPEST_DECAY, 0.0), {"xatol": 1e-9}
+    fit = minimize_scalar(lambda b: np.linalg.norm(ranks**b - sizes), bounds=bounds, options=options)
+    return float(fit.x)
