@@ -91,5 +91,6 @@ def _gpu_fault() -> str | None:
     try:
         agrees = np.allclose(sums("gpu"), sums("numpy"), rtol=1e-10, atol=0)
     except Exception as error:  # CuPy's errors share no base class
-        return f"a test kernel failed ({type(error).__name__}: {error}); install the extra cuda12 or cuda13, to match the driver"
+        remedy = "install the extra cuda12 or cuda13, to match the driver"
+        return f"a test kernel failed ({type(error).__name__}: {error}); {remedy}"
     return None if agrees else "a test kernel gave other numbers than NumPy; check the driver and the device"

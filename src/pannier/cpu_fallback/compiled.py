@@ -1,4 +1,4 @@
-"""The `cpu` backend: the shared kernels, vectorised across paths for the best instruction set that the processor has."""
+"""The `cpu` backend: the shared kernels, vectorised across paths with the processor's best instruction set."""
 
 import functools
 import importlib
@@ -50,9 +50,7 @@ class CompiledBackend(HostBackend):
         self._kernels = getattr(self._module, precision)
 
     def block_paths(self, integrand: Integrand) -> int:
-        if isinstance(
-            integrand, KernelIntegrand
-        ):  # it holds one tile whatever the block, and scrambling costs 20 paths
+        if isinstance(integrand, KernelIntegrand):  # its memory is one tile's, and each block scrambles anew
             return max(256, (1 << 19) // integrand.cells)
         return super().block_paths(integrand)
 

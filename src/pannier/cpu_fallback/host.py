@@ -21,7 +21,7 @@ def core_count() -> int:
 
 
 class _SerialBlas:
-    """BLAS's thread count belongs to the process: the first run to enter lowers it, and the last to leave restores it."""
+    """BLAS's thread count is the process's: the first run to enter lowers it, and the last to leave restores it."""
 
     def __init__(self) -> None:
         self._lock, self._runs = threading.Lock(), 0

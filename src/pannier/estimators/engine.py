@@ -64,7 +64,7 @@ def split(segments: Iterable[Block], block_paths: int) -> Iterator[Block]:
 
 
 def _power_of_two(at_most: int) -> int:
-    return 1 << (max(1, at_most).bit_length() - 1)
+    return 1 << (max(1, int(at_most)).bit_length() - 1)
 
 
 class _Tally:

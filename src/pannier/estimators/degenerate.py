@@ -1,0 +1,62 @@
+"""Takes out of a problem what is not random, and prices it if nothing else needs simulating."""
+
+import dataclasses
+
+import numpy as np
+
+from pannier.arrays import EPSILON, Floats
+from pannier.estimators.estimator import Estimator
+from pannier.problem.problem import Problem
+
+
+def essential(problem: Problem) -> Problem:
+    """The same struck trade, with terms that all have a variance and a forward, and none that cancel."""
+    problem = problem.random_part()
+    forwards = problem.forwards
+    if len(forwards) and forwards.min() < 0 < forwards.max():
+        forwards = _with_twins_merged(problem)
+    kept = forwards != 0
+    if kept.all():
+        return problem
+    covariance = problem.covariance.select(kept)
+    return dataclasses.replace(problem, forwards=forwards[kept], covariance=covariance, feeds=problem.feeds[kept])
+
+
+def in_units(problem: Problem) -> tuple[Problem, float]:
+    """The struck trade with its effective strikes, in a unit near its forwards' size, and that unit.
+
+    The unit is a power of two, so nothing is rounded, and single precision gets the middle of its range.
+    """
+    unit = 2.0 ** np.frexp(np.abs(problem.forwards).sum())[1]
+    payoff = dataclasses.replace(problem.payoff, strikes=problem.effective_strikes / unit)
+    scaled = dataclasses.replace(problem, forwards=problem.forwards / unit, fixed=np.zeros(1), payoff=payoff)
+    return scaled, 1.0 if payoff.is_digital else float(unit)
+
+
+def linear_estimator(problem: Problem) -> Estimator | None:
+    """The exact price of a swap, or of an option whose exercise is certain either way."""
+    forwards, strikes, payoff = problem.forwards, problem.effective_strikes, problem.payoff
+    if payoff.kind != "swap" and len(forwards):
+        stays_above, stays_below = forwards.min() > 0 and strikes.max() <= 0, forwards.max() < 0 and strikes.min() >= 0
+        if not (stays_above or stays_below):
+            return None
+    values = payoff.of_excess(forwards.sum() - strikes)
+    magnitude = 0.0 if payoff.is_digital else problem.size + np.abs(payoff.strikes)
+    return Estimator(None, values, magnitude * ((values != 0) | (payoff.kind == "swap")), problem.scale)
+
+
+def _with_twins_merged(problem: Problem) -> Floats:
+    """Terms that move as one, such as two assets with one vol and a correlation of 1, cancel exactly or not at all."""
+    forwards, covariance = problem.forwards, problem.covariance
+    deviations = np.sqrt(covariance.variances)
+    if forwards @ covariance.times(forwards) > 1e-6 * (np.abs(forwards) @ deviations) ** 2:
+        return forwards
+    probes = np.cos(np.arange(1, len(forwards) + 1)[:, None] * [1.0, np.e]) / deviations[:, None] / len(forwards)
+    marks = np.column_stack([covariance.times(probes), deviations])  # twins have the same row of C
+    order = np.argsort(marks @ [1.0, 0.7, 0.3], kind="stable")
+    differs = np.abs(np.diff(marks[order], axis=0)).max(axis=1) > 8 * EPSILON * deviations[order[1:]]
+    firsts = np.flatnonzero(np.append(True, differs))
+    sums, sizes = np.add.reduceat(forwards[order], firsts), np.add.reduceat(np.abs(forwards[order]), firsts)
+    merged = np.zeros_like(forwards)
+    merged[order[firsts]] = np.where(np.abs(sums) <= 8 * EPSILON * sizes, 0.0, sums)
+    return merged

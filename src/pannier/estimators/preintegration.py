@@ -1,0 +1,134 @@
+"""Chooses the direction to integrate in closed form, and how to sample what is left."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.errors import InputError
+from pannier.estimators import tilts
+from pannier.estimators.mean_path import condition
+from pannier.estimators.modes import find_modes
+from pannier.kernels.conditioning import Conditioning
+from pannier.kernels.plans import Sampler, Tilt
+from pannier.method import Method
+from pannier.problem.problem import Problem
+from pannier.qmc.constructions import Construction, construct
+from pannier.qmc.streams import make_stream
+
+_FAR = 1.5  # standard deviations to the strike, past which the way there is searched for
+_RELEVANT = 32.0  # a mode whose squared distance is larger by this holds 1e-7 of the nearest one's mass
+_TOLERABLE_VARIANCE = 4.0  # of a term's logarithm, about the nearest centre
+_LARGEST_SINGLE_EXPONENT = 60.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Aim:
+    """The pre-integrated z is `direction` · X, normalised. `modes` are the duals of the far regions that matter."""
+
+    direction: Floats
+    conditioning: Conditioning
+    modes: Floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Preintegration:
+    """`sampler` draws the terms given everything but z, and `conditioning` integrates over z."""
+
+    construction: Construction
+    sampler: Sampler
+    conditioning: Conditioning
+
+
+def take_aim(problem: Problem) -> Aim:
+    """Along the sum's own gradient, or for a far strike the likeliest way to reach it.
+
+    `problem` is a struck trade whose terms all have a variance and a forward.
+    """
+    forwards, covariance = problem.forwards, problem.covariance
+    aim = aim_along(problem, forwards, np.empty((len(forwards), 0)))
+    plan = aim.conditioning
+    order = np.argsort(plan.strikes).tolist()
+    middle, duals, direction, distance = order[len(order) // 2], [], forwards, 0.0
+    for rung in dict.fromkeys((middle, order[0], order[-1])):
+        strike, anchor = float(plan.strikes[rung]), abs(float(plan.anchors[rung]))
+        crosses = bool(plan.frozen_masses[rung].any())
+        if (crosses and anchor <= _FAR) or not can_cross(forwards, strike):
+            continue
+        modes = find_modes(forwards, covariance, strike, min(anchor, 6.0) if crosses else 3.0)
+        if len(modes.distances):
+            nearest = float(modes.distances[0])
+            duals.append(modes.duals[:, modes.distances**2 < nearest**2 + _RELEVANT])
+            distance = max(distance, nearest)
+            if rung == middle and nearest > 0.1:
+                direction = modes.duals[:, 0] * math.copysign(1.0, modes.duals[:, 0] @ forwards)
+    return aim_along(problem, direction, np.hstack(duals), distance) if duals else aim
+
+
+def aim_along(problem: Problem, direction: Floats, modes: Floats, distance: float = 0.0) -> Aim:
+    """If `direction` has no variance, as under a correlation of ±1, the riskiest term stands in for it."""
+    covariance, risks = problem.covariance, np.abs(direction) * np.sqrt(problem.covariance.variances)
+    direction = direction / risks.sum()
+    spread = covariance.times(direction)
+    if direction @ spread < 1e-9:
+        direction = np.where(np.arange(len(risks)) == risks.argmax(), np.sign(problem.forwards), 0.0)
+        spread = covariance.times(direction)
+    slopes = spread / math.sqrt(direction @ spread)
+    plan = condition(problem.forwards, slopes, problem.effective_strikes, problem.payoff.is_digital, distance)
+    return Aim(direction, plan, modes)
+
+
+def can_cross(forwards: Floats, strike: float) -> bool:
+    """False where the signs alone keep the sum on one side of the strike."""
+    return bool((strike > 0 or forwards.min() < 0) and (strike < 0 or forwards.max() > 0))
+
+
+def preintegrate(problem: Problem, method: Method, aim: Aim) -> Preintegration:
+    plan = aim.conditioning
+    if method.precision == "single":
+        _check_range(plan, problem)
+    weights = np.abs(plan.forwards) * plan.anchor_factors[len(plan.strikes) // 2]
+    construction = construct(problem.covariance, method, weights, direction=aim.direction)
+    columns = construction.columns
+    centres, _ = tilts.covering_centres(aim.modes.T @ columns) if aim.modes.size else (columns[:0], None)
+    if not plan.digital and construction.variances.max() > tilts.COVERED:
+        centres, plan = _tame_heavy_tails(centres, plan, construction)
+    tilt = tilts.mixture(centres, construction.factor.inputs)
+    return Preintegration(construction, residual_sampler(plan.forwards, construction, tilt, method), plan)
+
+
+def residual_sampler(forwards: Floats, construction: Construction, tilt: Tilt, method: Method) -> Sampler:
+    stream = make_stream(method, tilt.selectors + construction.factor.inputs)
+    return Sampler(stream, tilt, construction.factor, forwards * np.exp(construction.variances / -2))
+
+
+def _tame_heavy_tails(centres: Floats, plan: Conditioning, construction: Construction) -> tuple[Floats, Conditioning]:
+    """A very volatile term has its mean far out, where the remainder grows with it: sample there too.
+
+    Failing that, a sum of one sign is measured against the swap or against nothing, which leaves a bounded put.
+    """
+    columns = construction.columns
+    extended, gaps = tilts.covering_centres(np.vstack([centres, columns]))
+    gaps = gaps[len(centres) :] + construction.variances - (columns * columns).sum(axis=1)
+    signs = np.unique(np.sign(plan.forwards))
+    if gaps.max() <= (_TOLERABLE_VARIANCE if len(signs) > 1 else tilts.COVERED + 1e-6):
+        return extended, plan
+    if len(signs) > 1:
+        raise InputError(
+            f"vol: a spread of so many prices with a log-variance of {construction.variances.max():.3g} or more has "
+            "its value in paths too rare for an error bar that can be trusted; check the vols and the dates"
+        )
+    none = np.zeros_like(plan.anchors)
+    return centres, dataclasses.replace(
+        plan, is_single=none, frozen_at_zero=none + (signs[0] > 0), frozen_masses=np.zeros_like(plan.frozen_masses)
+    )
+
+
+def _check_range(plan: Conditioning, problem: Problem) -> None:
+    reach = max(-plan.lowest, plan.highest)
+    if (
+        reach * math.sqrt(problem.covariance.variances.max()) > _LARGEST_SINGLE_EXPONENT
+        or reach > 14 + plan.slopes.max()
+    ):
+        raise InputError('precision: "single" lacks the range for vols this high or a strike this far; use "double"')
