@@ -22,6 +22,7 @@ from .market.futures import Contract as Contract
 from .market.futures import Futures as Futures
 from .market.market import Market as Market
 from .market.rates import ZeroRates as ZeroRates
+from .market.repair import repair_correlation as repair_correlation
 from .market.volatility import ImpliedVols as ImpliedVols
 from .market.volatility import VolSurface as VolSurface
 from .method import Method as Method
