@@ -1,6 +1,7 @@
 """The public points of `pannier.qmc`: arrays of (points, dimensions), CuPy's with `backend="gpu"` and else NumPy's."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def random(points: int, dimensions: int, *, seed: int = 0, start: int = 0, backe
 
 def inverse_normal(uniforms: Any) -> DeviceArray:
     """Moro's inverse of the normal distribution, good to 1e-8 from 1e-11 to 1 − 1e-11. CuPy arrays stay on the GPU."""
-    on_gpu = type(uniforms).__module__.startswith("cupy") or hasattr(uniforms, "__cuda_array_interface__")
+    on_gpu = isinstance(uniforms, getattr(sys.modules.get("cupy"), "ndarray", ()))
     with open_backend(Method(backend="gpu" if on_gpu else "auto")) as backend:
         values = backend.xp.asarray(uniforms if on_gpu else _real_array(uniforms))
         if values.dtype.kind not in "fiu":

@@ -71,7 +71,7 @@ def _bridges(chains: Ints, variances: Floats, decayed_times: Floats, strengths: 
     remains = np.where(informs, q / total, 1.0)
 
     importance = strengths * p * remains * (after - before)
-    inputs, coordinate, rows = np.count_nonzero(p * remains), np.empty_like(order), np.empty_like(order)
+    inputs, coordinate, rows = int(np.count_nonzero(p * remains)), np.empty_like(order), np.empty_like(order)
     coordinate[np.lexsort((-importance, p * remains == 0))] = np.arange(len(order))
     by_level = np.argsort(level, kind="stable")
     rows[by_level] = np.arange(len(order))

@@ -27,7 +27,7 @@ def square_root(matrix: Floats) -> Floats:
 
 def triangular(root: Floats) -> Floats:
     """The root of the same matrix that is lower triangular, with no negative pivot."""
-    lower = np.linalg.qr(root.T, mode="r").T
+    lower = np.transpose(np.linalg.qr(root.T, mode="r"))
     return lower * np.where(lower.diagonal() < 0, -1.0, 1.0)
 
 

@@ -46,7 +46,7 @@ class States:
         is_random = sizes * table.take(covariance.state) > 0
         is_observed = np.zeros(table.shape, dtype=bool)
         is_observed.put(covariance.state[is_random], True)
-        steps, used = is_observed.any(axis=1).nonzero()[0], is_observed.any(axis=0).nonzero()[0]
+        steps, used = np.flatnonzero(is_observed.any(axis=1)), np.flatnonzero(is_observed.any(axis=0))
         row, column = is_observed[steps][:, used].nonzero()
         of_link = np.where(is_random, is_observed.cumsum()[covariance.state] - 1, -1)
         of_links = sizes * (emphases * np.bincount(covariance.term, sizes))[covariance.term]
