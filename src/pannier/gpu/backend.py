@@ -1,0 +1,140 @@
+"""The primitives as CUDA kernels. Launches are queued, and the host waits only for a batch's sums."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.gpu.batches import Batches, pairwise_sum
+from pannier.gpu.device import free_bytes
+from pannier.gpu.launch import launch, pieces
+from pannier.gpu.source import BLOCK_THREADS, CHUNK_PATHS, TILE_PATHS, WARP_THREADS, Unit
+from pannier.kernels.backend import Backend, Integrand
+from pannier.kernels.plans import Block, Factor, Packed, PathKernel, Product, Sampler, Stream, Tilt
+
+HEADROOM = 6  # values held for each cell: a factor's workspace, temporaries, and cuBLAS's own memory
+
+
+class GpuBackend(Backend):
+    """Runs on CuPy's current device and stream."""
+
+    name = "gpu"
+    block_cells = 1 << 27  # the same on every device, so that the order of a run's additions is too
+    wave_cells = 1 << 31
+
+    def __init__(self, precision: str = "double", threads: int | None = None) -> None:
+        import cupy
+
+        super().__init__(precision, threads)
+        self.xp = cupy
+        self._most_cells = self.wave_cells  # until a batch runs out of memory
+
+    def uniforms(self, stream: Stream, block: Block) -> DeviceArray:
+        out = self.xp.empty((stream.dimensions, block.paths), np.float64)
+        self._draw("draw_uniforms", stream, block, out)
+        return out
+
+    def normals(self, stream: Stream, block: Block) -> DeviceArray:
+        out = self.xp.empty((stream.dimensions, block.paths), self.dtype)
+        self._draw("draw_normals", stream, block, out)
+        return out
+
+    def inverse_normal(self, uniforms: DeviceArray) -> DeviceArray:
+        out, source = self.xp.empty(uniforms.shape, np.float64), self.xp.ascontiguousarray(uniforms, np.float64)
+        self._launch("points", "invert_uniforms", out.size, source, out.size, out)
+        return out
+
+    def tilt(self, tilt: Tilt, normals: DeviceArray) -> DeviceArray:
+        tilted, paths = self._readable(normals), normals.shape[1]
+        weights = self.xp.empty(paths, self.dtype)
+        self._launch("paths", "tilt_paths", paths, *self._tables(tilt.packed), paths, tilted, weights)
+        if tilted is not normals:
+            normals[...] = tilted
+        return weights
+
+    def transform(self, factor: Factor, inputs: DeviceArray) -> DeviceArray:
+        workspace = self.xp.empty((factor.rows, inputs.shape[1]), self.dtype)
+        workspace[: factor.inputs] = inputs[: factor.inputs]
+        return self._apply(factor, workspace)
+
+    def terms(self, levels: Floats, log_moves: DeviceArray) -> DeviceArray:
+        out, (rows, paths) = self.xp.empty(log_moves.shape, self.dtype), log_moves.shape
+        row_blocks = pieces(paths, BLOCK_THREADS)
+        arguments = self.constant(levels), self._readable(log_moves), paths, row_blocks, out
+        self._launch("paths", "exponentiate", rows * row_blocks * BLOCK_THREADS, *arguments)
+        return out
+
+    def evaluate(self, kernel: PathKernel, inputs: DeviceArray) -> DeviceArray:
+        return self._evaluate(kernel, self._readable(inputs), self.xp.empty(0, self.dtype))
+
+    def kernel_sums(self, sampler: Sampler, kernel: PathKernel, block: Block) -> Floats:
+        """In one workspace, with the exponentials inside the path kernel's launch and the weights inside the sum's."""
+        stream, tilt, factor = sampler.stream, sampler.tilt, sampler.factor
+        workspace = self.xp.empty((max(stream.dimensions, tilt.selectors + factor.rows), block.paths), self.dtype)
+        self._draw("draw_normals", stream, block, workspace)
+        weights = self.tilt(tilt, workspace) if len(tilt.scales) else None
+        log_moves = self._apply(factor, workspace[tilt.selectors :])
+        return self._sums(self._evaluate(kernel, log_moves, self.constant(sampler.levels)), weights, block)
+
+    def scramble_sums(self, values: DeviceArray, block: Block) -> Floats:
+        dtype = np.float32 if values.dtype == self.dtype == np.float32 else np.float64
+        return self._sums(self.xp.ascontiguousarray(values, dtype).reshape(-1, block.paths), None, block)
+
+    def run(self, integrand: Integrand, blocks: Sequence[Block]) -> list[Floats]:
+        most_cells = min(self._most_cells, free_bytes(self.xp) // (HEADROOM * self.dtype.itemsize))
+        cells = max(integrand.cells, 1)
+        batches = Batches(functools.partial(integrand.block_sums, self), most_cells // cells)
+        sums = [batches.sums(block) for block in blocks]
+        if batches.ran_out:
+            self._most_cells = batches.most_paths * cells
+        return sums
+
+    def to_host(self, array: DeviceArray) -> Any:
+        return self.xp.asnumpy(array)
+
+    def _draw(self, name: str, stream: Stream, block: Block, out: DeviceArray) -> None:
+        packed, scrambles, end = self.constant(stream.packed), len(block.scrambles), block.start + block.count
+        rows, bits = len(stream.directions) * scrambles, (max(end, TILE_PATHS) - 1).bit_length()
+        generators, which = self.xp.empty((bits + 1, rows), np.uint32), (block.scrambles.start, scrambles)
+        self._launch("points", "scramble_generators", rows, packed, *which, rows, bits, generators)
+        tiles = pieces(end, TILE_PATHS) - block.start // TILE_PATHS
+        threads = stream.dimensions * scrambles * tiles * WARP_THREADS
+        self._launch("points", name, threads, packed, generators, *which, block.start, block.count, tiles, out)
+
+    def _apply(self, factor: Factor, workspace: DeviceArray) -> DeviceArray:
+        paths = workspace.shape[1]
+        for stage in factor.stages:
+            if isinstance(stage, Product):
+                self.multiply(stage, workspace)
+            else:
+                self._launch("paths", "recur_paths", paths, *self._tables(stage.packed), paths, workspace)
+        return workspace[factor.rows - factor.outputs : factor.rows]
+
+    def _evaluate(self, kernel: PathKernel, inputs: DeviceArray, levels: DeviceArray) -> DeviceArray:
+        """The rows of `inputs` that have a level are log moves, and are overwritten with their terms."""
+        paths = inputs.shape[1]
+        out = self.xp.empty((kernel.outputs + kernel.scratch, paths), self.dtype)
+        arguments = *self._tables(kernel.packed), levels, len(levels), paths, inputs, out
+        launch(self.xp, Unit("per_path", self.precision, kernel.name), "evaluate_paths", paths, *arguments)
+        return out[: kernel.outputs]
+
+    def _sums(self, values: DeviceArray, weights: DeviceArray | None, block: Block) -> Floats:
+        scrambles, chunks = len(block.scrambles), pieces(block.count, CHUNK_PATHS)
+        sums = self.xp.empty((len(values), scrambles, chunks), np.float64)
+        weighting = (values, False) if weights is None else (weights, True)
+        unit = Unit("sums", "single" if values.dtype == np.float32 else "double")
+        arguments = values, *weighting, scrambles, block.count, chunks, sums
+        launch(self.xp, unit, "sum_chunks", sums.size * BLOCK_THREADS, *arguments)
+        return pairwise_sum(self.to_host(sums)).T
+
+    def _launch(self, file: str, name: str, threads: int, *arguments: Any) -> None:
+        launch(self.xp, Unit(file, self.precision), name, threads, *arguments)
+
+    def _tables(self, packed: Packed) -> tuple[DeviceArray, DeviceArray]:
+        return self.constant(packed.ints), self.constant(packed.reals)
+
+    def _readable(self, array: DeviceArray) -> DeviceArray:
+        """A kernel sees only an address, so a view or another precision is copied first."""
+        return self.xp.ascontiguousarray(array, self.dtype)

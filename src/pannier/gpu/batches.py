@@ -1,0 +1,48 @@
+"""Cutting a block into batches that fit the device's memory, in a way that does not show in its sums."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.errors import InputError
+from pannier.kernels.plans import Block
+
+FEWEST_PATHS = 32
+
+
+def pairwise_sum(values: Floats) -> Floats:
+    """Over the last axis, in the order of sums.cu."""
+    while values.shape[-1] > 1:
+        pairs = values[..., ::2].copy()
+        pairs[..., : values.shape[-1] // 2] += values[..., 1::2]
+        values = pairs
+    return values[..., 0]
+
+
+class Batches:
+    """Runs blocks in batches of at most `most_paths`, which halves whenever one runs out of memory."""
+
+    def __init__(self, block_sums: Callable[[Block], Floats], most_paths: int) -> None:
+        self._block_sums, self.most_paths = block_sums, most_paths
+        self.ran_out = False
+
+    def sums(self, block: Block) -> Floats:
+        scrambles, start, count = block
+        is_least = len(scrambles) == 1 and count <= FEWEST_PATHS
+        if is_least or block.paths <= self.most_paths:
+            try:
+                return self._block_sums(block)
+            except MemoryError as error:  # the retry is outside this clause, whose traceback holds the batch's arrays
+                if is_least:
+                    raise InputError(
+                        f'backend: "gpu" has too little free memory for even {count} paths of this trade ({error}); '
+                        'free some, or use backend "cpu"'
+                    ) from None
+                self.most_paths, self.ran_out = block.paths // 2, True
+        if len(scrambles) > 1:
+            middle = len(scrambles) // 2
+            halves = scrambles[:middle], scrambles[middle:]
+            return np.concatenate([self.sums(Block(half, start, count)) for half in halves])
+        first = 1 << ((count - 1).bit_length() - 1)  # where the pairwise sum makes its last addition
+        return self.sums(Block(scrambles, start, first)) + self.sums(Block(scrambles, start + first, count - first))

@@ -1,0 +1,17 @@
+// What every CUDA kernel shares. `source.py` defines the macros.
+// Grids have one axis, because the others stop at 65,535. Every scalar argument is an Index, which a Python int is.
+#pragma once
+
+#include "lanes.h"
+
+namespace pannier::gpu {
+
+using Real = PANNIER_REAL;
+constexpr int block_threads = PANNIER_BLOCK_THREADS;
+
+// Asking for one resident block leaves the compiler all 255 registers, so it has no reason to spill.
+#define PANNIER_KERNEL extern "C" __global__ void __launch_bounds__(block_threads, 1)
+
+PANNIER_INLINE Index thread_number() { return Index(blockIdx.x) * block_threads + threadIdx.x; }
+
+}  // namespace pannier::gpu

@@ -1,0 +1,60 @@
+"""The text that NVRTC compiles: a shipped .cu file, with its settings and with every header written out in it.
+
+CuPy keys its disk cache on that text alone. A header left behind `#include` could change and leave a stale binary in
+use, and would need an option that holds the path of the install.
+"""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+OPTIONS = ("--std=c++17",)
+BLOCK_THREADS = 128
+WARP_THREADS = 32
+TILE_PATHS = 512  # of one dimension, drawn by one warp
+CHUNK_PATHS = 1024  # of one output, summed by one block of threads
+
+CUDA = Path(__file__).parent / "cuda"
+HEADERS = Path(__file__).parent.parent / "kernels"
+_INCLUDE = re.compile(r'\s*#\s*include\s*"([^"]+)"')
+
+
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """One module: `cuda/FILE.cu` in one precision. That of `per_path` is built around one path kernel."""
+
+    file: str
+    precision: str
+    path_kernel: str | None = None
+
+    def source(self) -> str:
+        settings = {
+            "REAL": {"double": "double", "single": "float"}[self.precision],
+            "BLOCK_THREADS": BLOCK_THREADS,
+            "TILE_PATHS": TILE_PATHS,
+            "CHUNK_PATHS": CHUNK_PATHS,
+        }
+        files = [CUDA / f"{self.file}.cu"]
+        if self.path_kernel is not None:
+            settings["PATH_KERNEL"] = self.path_kernel
+            files.insert(0, HEADERS / "per_path" / f"{self.path_kernel}.h")
+        seen: set[Path] = set()
+        lines = [f"#define PANNIER_{name} {value}" for name, value in settings.items()]
+        lines += [line for file in files for line in _expanded(file, seen)]
+        # CuPy writes the text to a file in the locale's encoding, and only comments go beyond ASCII.
+        return "\n".join([*lines, ""]).encode("ascii", "replace").decode()
+
+
+def _expanded(file: Path, seen: set[Path]) -> Iterator[str]:
+    if file.resolve() in seen:
+        return
+    seen.add(file.resolve())
+    yield f'#line 1 "{file.name}"'
+    for number, line in enumerate(file.read_text(encoding="utf-8").splitlines(), start=1):
+        if included := _INCLUDE.match(line):
+            beside = file.parent / included[1]
+            yield from _expanded(beside if beside.exists() else HEADERS / included[1], seen)
+            yield f'#line {number + 1} "{file.name}"'
+        else:
+            yield "" if line.strip() == "#pragma once" else line

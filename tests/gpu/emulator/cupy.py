@@ -1,0 +1,79 @@
+"""A strict stand-in for CuPy: its names and keywords only, and no implicit move between host and device."""
+
+import contextlib
+import functools
+import sys
+import types
+
+import numpy as np
+
+from tests.gpu.emulator.arrays import DeviceArray, on_device, upload
+from tests.gpu.emulator.device import DEVICE
+from tests.gpu.emulator.kernels import RawModule
+from tests.gpu.emulator.surface import SURFACE
+
+
+def array(obj, dtype=None, copy=True, order="K"):
+    if isinstance(obj, DeviceArray):
+        return obj.astype(dtype or obj.dtype, order=order, copy=bool(copy))
+    if isinstance(obj, list | tuple) and obj and all(isinstance(item, DeviceArray) for item in obj):
+        return np.stack(obj).astype(dtype or np.result_type(*(item.dtype for item in obj)), copy=False)
+    return upload(obj, dtype, order)
+
+
+def asarray(a, dtype=None, order=None):
+    return array(a, dtype, False, order or "K")
+
+
+def asnumpy(a):
+    return a.get() if isinstance(a, DeviceArray) else np.asarray(a)
+
+
+def get_array_module(*args):
+    return sys.modules["cupy"] if any(isinstance(value, DeviceArray) for value in args) else np
+
+
+def _like_numpy(name, numpys, declared):
+    module = types.ModuleType(name)
+    for member, parameters in declared.items():
+        if hasattr(numpys, member):
+            value = getattr(numpys, member)
+            setattr(module, member, value if parameters == "same" else on_device(member, value, parameters))
+    return module
+
+
+@functools.cache
+def stand_in():
+    cupy = _like_numpy("cupy", np, SURFACE["cupy"])
+    cupy.linalg = _like_numpy("cupy.linalg", np.linalg, SURFACE["linalg"])
+    cupy.array, cupy.asarray, cupy.asanyarray, cupy.asnumpy = array, asarray, asarray, asnumpy
+    cupy.ndarray, cupy.RawModule, cupy.get_array_module = DeviceArray, RawModule, get_array_module
+    cupy.get_default_memory_pool = lambda: types.SimpleNamespace(
+        free_bytes=lambda: 0, used_bytes=lambda: DEVICE.used, get_limit=lambda: DEVICE.pool_limit
+    )
+    cupy.cuda = types.SimpleNamespace(
+        Device=lambda: types.SimpleNamespace(compute_capability="80"),
+        runtime=types.SimpleNamespace(
+            getDeviceCount=lambda: 1,
+            runtimeGetVersion=lambda: 13000,
+            memGetInfo=lambda: (DEVICE.capacity - DEVICE.used, DEVICE.capacity),
+        ),
+    )
+    return cupy
+
+
+@contextlib.contextmanager
+def emulated_gpu():
+    """Inside, `import cupy` gives the stand-in. Yields its device, with a clean record."""
+    from pannier import backends
+
+    backends.resolve("auto")  # which is remembered, and must not come to mean the emulator
+    real = sys.modules.get("cupy")
+    sys.modules["cupy"] = stand_in()
+    DEVICE.reset()
+    try:
+        yield DEVICE
+    finally:
+        sys.modules.pop("cupy", None)
+        if real is not None:
+            sys.modules["cupy"] = real

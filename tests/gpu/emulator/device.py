@@ -1,0 +1,43 @@
+"""The emulated device's memory, and a record of what it was asked to do."""
+
+import collections
+import weakref
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Device:
+    """`capacity` is what the driver reports. `withheld` bytes of it fail all the same, as if another program took them."""
+
+    def __init__(self):
+        self.used = 0
+        self._buffers = set()
+        self.reset()
+
+    def reset(self):
+        self.capacity, self.withheld, self.pool_limit, self.peak = 1 << 28, 0, 0, self.used
+        self.launches = collections.Counter()  # by kernel or function
+        self.uploads, self.downloads = [], []  # the bytes of each
+
+    def charge(self, host):
+        """Count the buffer under a NumPy array as device memory, for as long as it lives."""
+        while hasattr(host.base, "base"):
+            host = host.base
+        key, size = id(host), getattr(host, "nbytes", 0)
+        if key in self._buffers:
+            return
+        if self.used + size > min(self.capacity - self.withheld, self.pool_limit or self.capacity):
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes (allocated so far: {self.used:,} bytes)")
+        self._buffers.add(key)
+        self.used += size
+        self.peak = max(self.peak, self.used)
+        weakref.finalize(host, self._release, key, size)
+
+    def _release(self, key, size):
+        self._buffers.discard(key)
+        self.used -= size
+
+
+DEVICE = Device()
