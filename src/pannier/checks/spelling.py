@@ -25,6 +25,7 @@ _WITH_MARK = {  # the digits, given the decimal mark; India groups the higher di
     for mark, other in (".,", ",.")
 }
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
+_LOOKALIKES |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # the full-width forms of ASCII
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -67,7 +68,7 @@ def trim(text: str) -> str:
 
 def fold(key: Any) -> Any:
     """`" Mean Reversion"`, `"meanReversion"` and `"mean_reversion"` to one form."""
-    return re.sub(r"[\s_-]+", "", trim(key)).casefold() if isinstance(key, str) else key
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", trim(key))).casefold() if isinstance(key, str) else key
 
 
 def nearest_spelling(word: Any, known: Iterable[str]) -> Any:

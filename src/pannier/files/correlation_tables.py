@@ -74,32 +74,40 @@ def _entries(grid: Grid, assets: Sequence[str]) -> tuple[Table, Iterator[Entry]]
         filled = [fold(heading) for heading in headings if heading]
         if any(looks_like_number(heading) and fold(heading) not in known for heading in headings):
             return 0.01 * len(known.intersection(filled[1:]))  # a header only if its other labels are numeric tickers
-        is_pairs = len(filled) == 3 and filled[2] in _VALUES
+        is_pairs = len(filled) >= 3 and not (set(_VALUES) - known).isdisjoint(filled) and known.isdisjoint(filled)
         return len(assets) + 1 if is_pairs else len(known.intersection(filled))
 
     table = grid.under(grid.best_header(score, "the assets' names, or with asset, other and correlation"))
-    if len(table.header) == 3 and fold(table.header[2]) in _VALUES and fold(table.header[2]) not in known:
-        return table, _pairs(table)
-    return table, _matrix(table)
+    folded = [fold(heading) for heading in table.header]
+    if known.isdisjoint(folded):
+        return table, _pairs(table, next((at for at, heading in enumerate(folded) if heading in _VALUES), 0))
+    others = (at for at, heading in enumerate(folded) if heading not in known)
+    sides = (at for at in others if any(fold(str(cells[at])) in known for _, cells in table.rows))
+    return table, _matrix(table, next(sides, 0))
 
 
-def _pairs(table: Table) -> Iterator[Entry]:
-    for row, (one, other, cell) in table.rows:
+def _pairs(table: Table, values: int) -> Iterator[Entry]:
+    if len(table.header) != 3:
+        raise table.fault(
+            table.header_row, "pairs need just two assets and a correlation; list the rest under `ignore`"
+        )
+    for row, cells in table.rows:
+        one, other = cells[:values] + cells[values + 1 :]
         if one is None or other is None:
             raise table.fault(row, "lacks one of its two assets; name both")
-        yield row, 2, one, other, cell
+        yield row, values, one, other, cells[values]
 
 
-def _matrix(table: Table) -> Iterator[Entry]:
-    """With no labels down the side, the rows are in the order of the columns."""
+def _matrix(table: Table, side: int) -> Iterator[Entry]:
+    """`side` is the column of labels. With no labels there, the rows are in the order of the columns."""
     header = table.header
-    corner = table.rows[0][1][0] if table.rows else None
+    corner = table.rows[0][1][side] if table.rows else None
     is_bare = all(header) and len(table.rows) == len(header) and _is_one(corner)
     for index, (row, cells) in enumerate(table.rows):
-        label = header[index] if is_bare else cells[0]
+        label = header[index] if is_bare else cells[side]
         if label is None:
             raise table.fault(row, "has no label; name its asset in the first column")
-        for column in range(not is_bare, len(header)):
+        for column in (at for at in range(len(header)) if is_bare or at != side):
             if not header[column] and cells[column] is not None:
                 raise table.fault(row, f"{show(cells[column])} is in a column with no heading; name its asset")
             yield row, column, label, header[column], cells[column]

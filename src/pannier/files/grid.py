@@ -21,7 +21,7 @@ from pannier.files.workbooks import is_workbook, read_sheet
 Row: TypeAlias = tuple[int, list[Any]]  # its number as the user sees it, and its cells; a blank cell is None
 Record: TypeAlias = tuple[int, dict[str, Any]]
 TITLE_ROWS = 50  # how far down a header is looked for
-_REMARKS = ("comment", "comments", "note", "notes", "description")
+_REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks", "description")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Table:
         return InputError(f"{self.name}, row {row}{heading}: {reason}")
 
     def records(self, known: Iterable[str], aliases: Mapping[str, str]) -> list[Record]:
-        """Each row's filled cells by key. A heading is one of `known` or of `aliases`, or heads remarks."""
+        """Each row's filled cells by key. A heading is one of `known` or of `aliases`."""
         names = list(known)
         spellings = {fold(name): key for name, key in (*aliases.items(), *zip(names, names, strict=True))}
         keys: dict[int, str] = {}
@@ -47,13 +47,12 @@ class Table:
             if not heading:
                 row, cells = next(row for row in self.rows if row[1][at] is not None)
                 raise self.fault(row, f"{show(cells[at])} is in a column with no heading; name it, or delete it")
-            if key is None and fold(heading) not in _REMARKS:
+            if key is None:
                 remedy = "rename it under `columns`, or list it under `ignore` (--ignore on the command line)"
                 raise self.fault(self.header_row, f"is unknown; {remedy}, or else: {suggest(heading, names)}", at)
             if key in keys.values():
                 raise self.fault(self.header_row, f"is a duplicate of the column {key!r}; keep one", at)
-            if key is not None:
-                keys[at] = key
+            keys[at] = key
         filled = (
             (row, {key: cells[at] for at, key in keys.items() if cells[at] is not None}) for row, cells in self.rows
         )
@@ -67,7 +66,7 @@ class Grid:
     name: str
     rows: list[Row]
     source: Source
-    is_delimited: bool
+    delimiter: str  # "" for a workbook or a DataFrame
 
     def best_header(self, score: Callable[[list[str]], float], expected: str) -> int:
         """The index of the first row whose headings score highest. The rows above it are a title."""
@@ -90,7 +89,7 @@ class Grid:
         return self.under(self.best_header(lambda headings: len(folded & set(map(fold, headings))), expected))
 
     def under(self, index: int) -> Table:
-        """The table headed by the row at `index`, without ignored and empty columns."""
+        """The table headed by the row at `index`, without empty and ignored columns and those of remarks."""
         (number, written), header = self.rows[index], self.headings(index)
         body = [row for row in self.rows[index + 1 :] if row[1] != written]  # joined files repeat their header
         present = {fold(str(cell)): str(cell) for cell in written if cell is not None}
@@ -101,7 +100,7 @@ class Grid:
         width = max(len(header), max((len(cells) for _, cells in body), default=0))
         header += [""] * (width - len(header))
         body = [(row, cells + [None] * (width - len(cells))) for row, cells in body]
-        ignored = {fold(name) for name in self.source.ignore}
+        ignored = {fold(name) for name in (*self.source.ignore, *_REMARKS)}
         kept = [
             at
             for at, heading in enumerate(header)
@@ -114,7 +113,7 @@ class Grid:
 
     def _refuse_long_rows(self, width: int, body: Sequence[Row]) -> None:
         """A stray delimiter shifts the cells after it, even where it only pushes out a blank."""
-        if not self.is_delimited:
+        if not self.delimiter:
             return
         all_end_alike = len({len(cells) for _, cells in body}) == 1
         for row, cells in body:
@@ -152,7 +151,7 @@ def read_grid(source: Source, usual_sheet: str) -> Grid:
     rows = [(row, cells) for row, cells in rows if not _is_blank_or_comment(cells)]
     if not rows:
         raise InputError(f"{name}: is empty; give a header and at least one row")
-    return Grid(name, rows, source, bool(delimiter))
+    return Grid(name, rows, source, delimiter)
 
 
 def _clean(text: str) -> str:

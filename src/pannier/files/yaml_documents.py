@@ -28,6 +28,8 @@ def parse_yaml(text: str, name: str) -> Any:
     try:
         return _Builder(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)), name).document()
     except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # the scanner looks ahead, and may meet its own limit first
+            raise too_deep(name) from None
         mark, opened = error.problem_mark, error.context_mark
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark else ""
         context = f" {error.context} from line {opened.line + 1}" if opened else ""

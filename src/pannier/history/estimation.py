@@ -92,7 +92,8 @@ class _Sample:
         self.is_priced = ~np.isnan(self.logs)
         self.decay = estimation.decay
         periods = estimation.periods_per_year
-        self.years = kept.days / _DAYS_PER_YEAR if periods is None else np.arange(len(kept.dates)) / periods
+        self.ticks = kept.days if periods is None else np.arange(len(kept.dates))
+        self.ticks_per_year = periods or _DAYS_PER_YEAR
 
     def covariance(self, columns: list[int]) -> Floats:
         """Per year, on the dates that `columns` share. With equal steps and weights it is the sample covariance."""
@@ -102,7 +103,8 @@ class _Sample:
                 f"history: has {max(len(rows) - 1, 0)} returns for {self._names(columns)}, and an estimate needs "
                 f"{FEWEST_RETURNS}; give more dates, none after market.date"
             )
-        returns, steps = np.diff(self.logs[np.ix_(rows, columns)], axis=0), np.diff(self.years[rows])
+        returns = np.diff(self.logs[:, columns][rows], axis=0)
+        steps = np.diff(self.ticks[rows]) / self.ticks_per_year
         weights = self.decay ** (rows[-1] - rows[1:])
         span = weights @ steps
         deviations = returns - np.outer(steps, weights @ returns / span)

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class PriceHistory:
             )
         return np.log(self.prices)
 
-    def _rows(self, kept: Floats, assets: tuple[str, ...], prices: Floats) -> "PriceHistory":
+    def _rows(self, kept: Any, assets: tuple[str, ...], prices: Floats) -> "PriceHistory":
         chosen = prices[kept]
         chosen.flags.writeable = False
         return PriceHistory(tuple(self.dates[row] for row in np.flatnonzero(kept)), assets, chosen)

@@ -25,11 +25,11 @@ def with_entry(table: Mapping[Any, Any], key: str, value: Any) -> dict[Any, Any]
 
 
 def table_of(data: Any, known: list[str], where: str) -> dict[str, Any]:
-    """`data` with its keys spelled as in `known`, less those left empty."""
+    """`data` with its keys spelled as in `known`."""
     if not isinstance(data, Mapping):
         raise InputError(f"{where}: {show(data)} is not a table of keys and values; write it as one")
     try:
-        return {key: value for key, value in known_keys(data, known).items() if value is not None}
+        return known_keys(data, known)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 

@@ -32,11 +32,12 @@ def read_market(data: dict[str, Any], sources: Sources) -> tuple[Market, PriceHi
         from pannier.jobs.tables.assets import read_rates
 
         data["rate"] = read_rates(source)
-    history = None
-    if "history" in data:
+    if data.get("fixings") is None:
+        data.pop("fixings", None)
+    if (history := data.pop("history", None)) is not None:
         from pannier.files.price_tables import read_history
 
-        history = read_history(data.pop("history"), "market.history", sources)
+        history = read_history(history, "market.history", sources)
     options = data.pop("estimation", None)
     repairs = parse(Flag, data.pop("repair_correlation", False), "market.repair_correlation")
     report: dict[str, Any] = {}

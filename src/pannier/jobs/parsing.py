@@ -46,6 +46,7 @@ def parse_job(data: Any, folder: Path | None = None, overrides: Mapping[str, Any
     _check_version(entry(data, "version"))
     section_keys = discovery.names_in(discovery.SECTIONS)
     job = table_of(data, ["market", "trades", "method", *section_keys, *_ABOUT], "job")
+    job = {key: value for key, value in job.items() if value is not None}  # a YAML heading with nothing under it
     options = parse(Format, _overridden(job.get("format", {}), "format", overrides), "format")
     job = {key: job[key] for key in job if key not in _ABOUT}  # their text is no evidence of how numbers are written
     overrides = with_spelling(dict(overrides), Format(date_order=options.date_order), "overrides")
@@ -96,7 +97,7 @@ def _section(
     if source := None if isinstance(data, str) else sources.find(data, key):
         data = read_section(source, key, known)
     data = table_of(_overridden(data, key, overrides), known, key)
-    if "history" in data:
+    if data.get("history") is not None:
         from pannier.files.price_tables import read_history
 
         data["history"] = read_history(data["history"], f"{key}.history", sources)

@@ -26,12 +26,17 @@ def read_assets(source: Source) -> tuple[dict[str, Any], dict[str, str]]:
     if table.header[0] == "" and not {"asset", *_ALIASES} & set(map(fold, table.header)):
         table.header[0] = "asset"  # a DataFrame's index
     groups: dict[str, list[Record]] = {}
+    spellings: dict[str, str] = {}
     name = None
     for row, cells in table.records(_COLUMNS, _ALIASES):
         if "asset" not in cells and (name is None or not cells.keys() & {"contract", "time"}):
             raise table.fault(row, "asset: is blank; name it")
         name = _at(table, row, to_name, cells.pop("asset", name))
+        if cells.keys() & {"contract", "time"}:
+            name = spellings.setdefault(name.casefold(), name)
         groups.setdefault(name, []).append((row, cells))
+    if not groups:
+        raise table.fault(table.header_row, "has no asset under it; add one")
     assets = {name: _asset(table, records) for name, records in groups.items()}
     return assets, {name: f"{table.name}, row {records[0][0]}" for name, records in groups.items()}
 
@@ -63,6 +68,8 @@ def _asset(table: Table, records: list[Record]) -> dict[str, Any]:
             asset[key] = split(asset[key])
     if contracts:
         return {"model": "futures", **asset, "contracts": {at: _merged(table, rows) for at, rows in contracts.items()}}
+    if "model" not in asset:
+        raise table.fault(records[0][0], "model: is blank; give one such as black or gbm, or delete the row")
     if isinstance(asset.get("forward"), dict):
         asset |= asset.pop("forward")
     return asset

@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pannier.checks.dates import looks_like_date
 from pannier.checks.fields import to_number
 from pannier.checks.messages import show
-from pannier.checks.spelling import fold, looks_like_number, spelling_of
+from pannier.checks.spelling import Spelling, fold, looks_like_number, spelling_of
 from pannier.contracts.legs import Average
 from pannier.contracts.schedules import Schedule
 from pannier.contracts.trades import JobTrade
@@ -84,14 +84,17 @@ class TradeRows:
 
 def read_trades(source: Source) -> Iterator[tuple[TradeRows, dict[str, Any] | InputError]]:
     """Each trade's rows, and its data or else what is wrong with them."""
-    table = read_grid(source, "trades").headed_by([*_TRADE, *_LEG], "id, type, strike, asset and schedule")
+    grid = read_grid(source, "trades")
+    table = grid.headed_by([*_TRADE, *_LEG], "id, type, strike, asset and schedule")
     records = table.records([*_TRADE, *_LEG, *filter(_QUOTE.fullmatch, table.header)], _ALIASES)
     if not records:
         raise table.fault(table.header_row, "has no trade under it; add one")
     has_ids = any("id" in cells for _, cells in records)
-    from_text = functools.cache(_convert)  # a book repeats its schedules; one file has one spelling
+    from_text = functools.cache(_convert)  # a book repeats its schedules
 
     def convert(key: str, cell: Any) -> Any:
+        if key == "quantity" and source.decimal is None and grid.delimiter != ",":
+            cell = _doubting_points(cell)
         return from_text(key, cell) if isinstance(cell, str) else _convert(key, cell)
 
     for group in _grouped(records):
@@ -115,6 +118,13 @@ def _grouped(records: list[Record]) -> list[list[Record]]:
             key = row
         groups.setdefault(key, []).append((row, cells))
     return list(groups.values())
+
+
+def _doubting_points(quantity: Any) -> Any:
+    """Where cells are typed as text, a quantity of 1.500 may mean thousands even beside a strike of 35.5."""
+    if isinstance(quantity, str) and "," not in quantity and spelling_of(quantity).decimal != ",":
+        return Spelling("unknown").mark(quantity)
+    return quantity
 
 
 def _convert(key: str, cell: Any) -> Any:

@@ -1,0 +1,110 @@
+import csv
+import datetime
+
+import numpy as np
+import pytest
+
+import pannier as pn
+from pannier.jobs.parsing import load_job
+from tests.jobs.samples import TABLES, job, market, write
+from tests.optional import need
+
+openpyxl, pd = need("openpyxl"), need("pandas")
+TRADES = [["id", "type", "strike", "asset", "schedule"], [7, "call", 100, "A", datetime.datetime(2027, 3, 1)]]
+HOSTILE = ["=1+1", "+1+1", "-1+1", "@SUM(A1)", " =1", "\t=1", "x;=1+1"]
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def frames():
+    dates = {"trades": ["expiry", "start", "end"], "assets": ["expiry"], "fixings": ["date"], "rates": ["time"]}
+    read = {name: pd.read_csv(TABLES / f"{name}.csv", parse_dates=columns) for name, columns in dates.items()}
+    return read | {"correlation": pd.read_csv(TABLES / "correlation.csv", index_col=0)}
+
+
+def test_dataframes_give_the_same_job_as_csv_files():
+    tables, expected = frames(), load_job(TABLES / "job.yaml")
+    data = {"date": "2026-03-16", "currency": "USD", "rate": tables["rates"], "correlation": tables["correlation"]}
+    data |= {
+        "assets": tables["assets"].set_index("asset").rename_axis(None),
+        "fixings": tables["fixings"].set_index("date"),
+    }
+    read = load_job({"market": data, "trades": tables["trades"]})
+    assert (read.market, read.trades) == (expected.market, expected.trades)
+
+
+def test_one_workbook_is_a_whole_job(tmp_path):
+    with pd.ExcelWriter(tmp_path / "job.xlsx") as writer:
+        for name, frame in frames().items():
+            frame.to_excel(writer, sheet_name=name.title(), startrow=2, startcol=1)
+        settings = {"Market": {"Date": datetime.date(2026, 3, 16), "Currency": "USD"}, "Method": {"rtol": 1e-4}}
+        for name, values in settings.items():
+            pd.Series(values).to_excel(writer, sheet_name=name, header=False)
+    read, expected = load_job(tmp_path / "job.xlsx"), load_job(TABLES / "job.yaml")
+    assert (read.market, read.trades, read.method.rtol) == (expected.market, expected.trades, 1e-4)
+
+
+def test_a_month_that_excel_turned_into_a_date_is_still_a_month(tmp_path):
+    path = workbook(tmp_path / "book.xlsx", Sheet=TRADES)
+    assert load_job(job(trades=path)).trades == (pn.Call(pn.Average("A", ["2027-03-01"]), 100, id="7"),)
+    book = openpyxl.load_workbook(path)
+    book.active["E2"].number_format = "mmm-yy"
+    book.save(path)
+    assert len(load_job(job(trades=path)).trades[0].legs[0].schedule) == 23
+
+
+def test_a_sheet_is_named_where_several_could_be_meant(tmp_path):
+    path = workbook(tmp_path / "book.xlsx", Old=TRADES[:1], New=TRADES)
+    with pytest.raises(pn.InputError, match=r"has the sheets 'Old', 'New'.*set `sheet`"):
+        load_job(job(trades=path))
+    assert load_job(job(trades=f"{path}#new")).trades[0].id == "7"
+
+
+def test_a_formula_with_no_saved_value_is_not_a_blank(tmp_path):
+    path = workbook(tmp_path / "book.xlsx", Sheet=[[*TRADES[0], "quantity"], [*TRADES[1], "=2*500"]])
+    with pytest.raises(pn.InputError, match="row 2: the formula in F2 has no saved value"):
+        load_job(job(trades=path))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"), [(b"PK\x03\x04cut", "not a readable"), (b"\xd0\xcf\x11\xe0", "old .xls")]
+)
+def test_a_workbook_that_cannot_be_read(tmp_path, content, message):
+    with pytest.raises(pn.InputError, match=message):
+        load_job(job(market=market(fixings=write(tmp_path, "book.xlsx", content))))
+
+
+def test_text_is_never_written_as_a_formula(tmp_path):
+    result = {"results": [{"id": text, "value": -1 / 3, "delta": {text: {"value": 1.0}}} for text in HOSTILE]}
+    pn.write_results(result, tmp_path / "out.xlsx")
+    cells = list(openpyxl.load_workbook(tmp_path / "out.xlsx")["results"].iter_rows(min_row=2))
+    assert [(row[0].value, row[0].data_type) for row in cells] == [(text, "s") for text in HOSTILE]
+    np.testing.assert_allclose([row[1].value for row in cells], -1 / 3, rtol=1e-15)
+
+    pn.write_results(result, tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["id"] for row in rows] == [f"'{text}" for text in HOSTILE[:-1]] + HOSTILE[-1:]
+    assert {float(row["value"]) for row in rows} == {-1 / 3}
+
+
+def test_results_have_a_row_for_each_strike_and_failure(tmp_path):
+    ladder = {"id": "a", "strike": [1.0, 2.0], "value": [5.0, 4.0], "delta": {"A": {"value": [0.6, 0.5]}}}
+    written = pn.write_results({"results": [ladder, {"id": "b", "error": "bad"}], "total": 9.0}, tmp_path / "out.csv")
+    assert [path.name for path in written] == ["out.csv", "out-summary.csv"]
+    assert pd.read_csv(written[0]).astype(object).fillna("").to_dict("list") == {
+        "id": ["a", "a", "b"],
+        "strike": [1, 2, ""],
+        "value": [5, 4, ""],
+        "delta.A.value": [0.6, 0.5, ""],
+        "error": ["", "", "bad"],
+    }
