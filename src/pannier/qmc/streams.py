@@ -16,14 +16,14 @@ _HIGHEST_DEGREE = 18
 _MOST_LEAP_FACTORS = 6  # the product of the first seven primes is above the largest leap
 
 
-def make_stream(method: Method, dimensions: int, *, mirrored: bool = False, stratified: bool = False) -> Stream:
+def make_stream(method: Method, dimensions: int, *, mirrored: bool = False, stratified: int = 0) -> Stream:
     """The randomised points that `method` asks for.
 
-    `stratified` gives the random sequence a scrambled van der Corput sequence as its first dimension, which puts one
-    of the first 2^m points in each of 2^m equal strata. The first dimensions of the others are stratified already.
+    The random sequence takes its first `stratified` dimensions from Sobol's, each of which puts one of the first 2^m
+    points in each of 2^m equal strata. The first dimensions of the other sequences are stratified already.
     """
     tabled = min(dimensions, TABLED_DIMENSIONS)
-    sobol = tabled if method.sequence == "sobol" else min(tabled, int(stratified and method.sequence == "random"))
+    sobol = tabled if method.sequence == "sobol" else min(tabled, int(stratified)) if method.sequence == "random" else 0
     halton = tabled if method.sequence == "halton" else 0
     directions, bases = sobol_directions(sobol), halton_bases(halton, method.leap)
     return Stream(dimensions, directions, bases, method.seed, method.leap, mirrored, randomised=True)
