@@ -57,6 +57,7 @@ def test_periodic_dates(frequency, tenor, adjust, convention):
         " march 2027  nyse",
         "Mar-2027 XNYS",
         {"month": "March 2027", "calendar": ["2027-03-26"]},
+        {"month": "2027-03", "calendar": "March 26, 2027"},
         {"start": "2027-03-01", "end": "2027-03-31", "calendar": "NYSE"},
         pn.Schedule(month="2027-03", calendar=[datetime.date(2027, 3, 26)]),
     ],

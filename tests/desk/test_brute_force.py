@@ -1,4 +1,4 @@
-"""Prices against paths stepped from the models' equations, with none of Pannier's code in them.
+"""Currencies, rolls and relative performance against brute force.
 
 Foreign assets are stepped under the foreign measure, where they have no quanto drift, and the payoff is converted
 into the foreign currency. So the drift that the reduction applies is never written here.
@@ -9,33 +9,13 @@ import math
 
 import numpy as np
 import pytest
-from scipy.special import ndtri
-from scipy.stats import qmc
 
 import pannier as pn
+from tests.desk.brute_force import POINTS, assert_agrees
 
-SCRAMBLES, POINTS = 8, 1 << 13
+METHOD = pn.Method(rtol=2e-4)
 RATE, FOREIGN_RATE, SPOT_RATE, FX_VOL = 0.04, 0.01, 1.1, 0.25
 TODAY = datetime.date(2026, 3, 16)
-
-
-def assert_agrees(trade, market, payoff, times, starts, drifts, vols, correlation, within=3e-3):
-    """`payoff` takes prices as (asset, time, path). `vols(t)` is integrated over each step on a fine grid."""
-    noises = []
-    for start, end in zip([0, *times], times, strict=False):
-        inside = np.array([vols(t) for t in start + (end - start) * (np.arange(200) + 0.5) / 200])
-        noises.append(inside.T @ inside / 200 * (end - start) * np.asarray(correlation))
-    roots = np.linalg.cholesky(noises)
-    means = np.outer(np.diff([0, *times]), drifts) - np.einsum("sii->si", noises) / 2
-    values = []
-    for seed in range(SCRAMBLES):
-        normals = ndtri(qmc.Sobol(means.size, seed=seed, bits=52).random(POINTS)).T.reshape(*means.shape, POINTS)
-        logs = np.cumsum(means[:, :, None] + roots @ normals, axis=0).transpose(1, 0, 2)
-        values.append(payoff(np.array(starts)[:, None, None] * np.exp(logs)).mean())
-    found = pn.price(trade, market, pn.Method(rtol=2e-4))
-    error = math.hypot(np.std(values, ddof=1) / math.sqrt(SCRAMBLES), found.stderr)
-    assert 4 * error < within * abs(found.value)
-    assert found.value == pytest.approx(np.mean(values), abs=4 * error)
 
 
 def converted(payoff, rates, expiry):
@@ -75,7 +55,8 @@ def test_foreign_leg_with_gold(name, model):
 
     drifts = [0 if model == "black" else FOREIGN_RATE - 0.03, FX_DRIFT, RATE - 0.005 + 0.3 * 0.2 * FX_VOL]
     starts = [100, SPOT_RATE, 20]
-    assert_agrees(trade, market, payoff, TIMES, starts, drifts, lambda t: [0.4, FX_VOL, 0.2], correlation)
+    found = pn.price(trade, market, METHOD)
+    assert_agrees(found, payoff, TIMES, starts, drifts, lambda t: [0.4, FX_VOL, 0.2], correlation)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +82,8 @@ def test_rolling_futures(legs, strike, weights):
         return vols * np.exp(-0.6 * (expiries - time))
 
     correlation = np.exp(-0.8 * np.abs(expiries[:, None] - expiries))
-    assert_agrees(trade, market, payoff, np.divide(days, 365), forwards, [0, 0, 0], damped, correlation, 6e-3)
+    found = pn.price(trade, market, METHOD)
+    assert_agrees(found, payoff, np.divide(days, 365), forwards, [0, 0, 0], damped, correlation, 6e-3)
 
 
 @pytest.mark.parametrize(
@@ -139,4 +121,5 @@ def test_relative_performance(interpolation, fx, initial, own_weight):
         return converted(own[-1] * (stepped if interpolation == "step" else np.interp(lead, leads, shares)), rate, 1.5)
 
     starts, drifts = [50, 30, 80, SPOT_RATE], [FOREIGN_RATE, FOREIGN_RATE, RATE, FX_DRIFT]
-    assert_agrees(trade, market, payoff, TIMES, starts, drifts, lambda t: [0.3, 0.35, 0.2, FX_VOL], correlation, 8e-3)
+    found = pn.price(trade, market, METHOD)
+    assert_agrees(found, payoff, TIMES, starts, drifts, lambda t: [0.3, 0.35, 0.2, FX_VOL], correlation, 8e-3)

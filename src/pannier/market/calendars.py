@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias
 
+from pannier.checks.dates import read_date
 from pannier.checks.fields import Checked, is_sequence, to_date, to_tuple
 from pannier.checks.messages import show, suggest
 from pannier.errors import InputError
@@ -24,7 +25,7 @@ def _exchange_codes() -> frozenset[str]:
 
 
 def _to_entry(value: Any) -> str | datetime.date:
-    if not isinstance(value, str) or value.strip()[:1].isdigit():
+    if not isinstance(value, str) or value.strip()[:1].isdigit() or read_date(value):
         return to_date(value)
     code = value.strip().upper()
     if code not in _exchange_codes():
