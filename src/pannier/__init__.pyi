@@ -1,4 +1,6 @@
 from . import qmc as qmc
+from .approx.approximate import approximate as approximate
+from .approx.approximation import Approximation as Approximation
 from .contracts.legs import Average as Average
 from .contracts.schedules import Schedule as Schedule
 from .contracts.trades import Call as Call
@@ -31,5 +33,9 @@ from .results import Estimate as Estimate
 from .results import Price as Price
 from .results import Progress as Progress
 from .simulation import simulate as simulate
+from .validation.results import Sweep as Sweep
+from .validation.results import Validation as Validation
+from .validation.sweep import sweep as sweep
+from .validation.validate import validate as validate
 
 __version__: str

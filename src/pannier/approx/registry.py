@@ -1,42 +1,21 @@
-"""Every method by name, as a function of any problem."""
+"""Every method by name, as a function of any problem.
+
+A method is a function in the module of its own name. It takes an option whose terms all have variance, and returns
+expected payoffs.
+"""
 
 import functools
+import importlib
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from pannier.approx.borovkova import borovkova
-from pannier.approx.borovkova_permana import borovkova_permana
 from pannier.approx.bounds import arbitrage_flag
-from pannier.approx.curran import curran
-from pannier.approx.gentle import gentle
-from pannier.approx.geometric import geometric
-from pannier.approx.ju import ju
-from pannier.approx.kirk import kirk
-from pannier.approx.levy import levy
-from pannier.approx.lower_bound import lower_bound
+from pannier.approx.names import NAMES
 from pannier.approx.outcome import NotApplicable, Outcome
-from pannier.approx.sophis import sophis
-from pannier.approx.vorst_gentle import vorst_gentle
-from pannier.approx.vorst_levy import vorst_levy
 from pannier.checks.spec import FrozenDict
 from pannier.problem.problem import Problem
 
-# Each of these takes an option whose terms all have variance, and returns expected payoffs.
-_FORMULAS: tuple[Callable[..., Outcome], ...] = (
-    sophis,
-    gentle,
-    levy,
-    ju,
-    curran,
-    vorst_levy,
-    vorst_gentle,
-    borovkova,
-    borovkova_permana,
-    lower_bound,
-    kirk,
-    geometric,
-)
 WITH_SHIFT = ("borovkova", "borovkova_permana")
 
 
@@ -61,5 +40,8 @@ def _evaluate(formula: Callable[..., Outcome], problem: Problem, **options: bool
 
 # `METHODS[name](problem)` has the values in money, or raises `NotApplicable`. Those in `WITH_SHIFT` take `shift=False`.
 METHODS: Mapping[str, Callable[..., Outcome]] = FrozenDict(
-    {formula.__name__: functools.partial(_evaluate, formula) for formula in _FORMULAS}
+    {
+        name: functools.partial(_evaluate, getattr(importlib.import_module(f"pannier.approx.{name}"), name))
+        for name in NAMES
+    }
 )

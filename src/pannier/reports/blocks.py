@@ -51,8 +51,8 @@ def subheading(text: str) -> Block:
     return Block(f"<h3>{escaped(text)}</h3>")
 
 
-def paragraph(text: str) -> Block:
-    return Block(f"<p>{escaped(text)}</p>")
+def paragraph(text: str, small: bool = False) -> Block:
+    return Block(f'<p class="small muted">{escaped(text)}</p>' if small else f"<p>{escaped(text)}</p>")
 
 
 def notice(text: str, tone: Tone = "fair") -> Block:

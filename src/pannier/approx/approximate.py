@@ -1,0 +1,88 @@
+"""`approximate`: a trade's value, and perhaps its Greeks, by the published formulas."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+from pannier.approx.approximation import Approximation, along_ladder
+from pannier.approx.greeks import WITH_GREEKS, analytic_greeks
+from pannier.approx.moment_greeks import Sensitive
+from pannier.approx.names import NAMES, MethodNames
+from pannier.approx.outcome import NotApplicable
+from pannier.approx.registry import METHODS, WITH_SHIFT
+from pannier.arrays import Floats
+from pannier.checks.spec import FrozenDict, parse, require
+from pannier.contracts.trades import Trade
+from pannier.errors import InputError
+from pannier.market.market import Market
+from pannier.problem.chain import Chain
+from pannier.problem.reduction import reduce_with_origin, split_ladder
+from pannier.results import figure
+
+
+@overload
+def approximate(  # type: ignore[overload-overlap]
+    trade: Trade, market: Market, name: str, *, greeks: bool = False, shift: bool = True
+) -> Approximation: ...
+@overload
+def approximate(
+    trade: Trade, market: Market, name: Sequence[str] | None = None, *, greeks: bool = False, shift: bool = True
+) -> Mapping[str, Approximation]: ...
+def approximate(
+    trade: Trade, market: Market, name: str | Sequence[str] | None = None, *, greeks: bool = False, shift: bool = True
+) -> Approximation | Mapping[str, Approximation]:
+    """The value of `trade` by the method `name`, such as "curran". One that does not apply raises `InputError`.
+
+    A list of names, or none for all, gives a mapping by name, in which such a method is `skipped` instead.
+    `greeks` adds the analytic Greeks of levy, sophis and borovkova. `shift=False` holds Borovkova's shift at zero.
+    """
+    names = NAMES if name is None else parse(MethodNames, [name] if isinstance(name, str) else name, "name")
+    check_options(names, greeks, shift)
+    rungs = split_ladder(trade, market)
+    chains = (Chain(*reduce_with_origin(rung, market)) for rung in rungs)
+    found = [{each: _approximation(each, chain, greeks, shift) for each in names} for chain in chains]
+    if len(rungs) > 1:
+        found = [{each: along_ladder([rung[each] for rung in found]) for each in names}]
+    results = FrozenDict(found[0])
+    if not isinstance(name, str):
+        return results
+    (result,) = results.values()
+    if reason := result.skipped or result.greeks_skipped:
+        raise InputError(f"name: {name!r} does not apply to this trade: {reason}")
+    return result
+
+
+def _approximation(name: str, chain: Chain, greeks: bool = False, shift: bool = True) -> Approximation:
+    ladder = chain.problem.payoff.ladder
+    try:
+        outcome = METHODS[name](chain.problem, **({"shift": shift} if name in WITH_SHIFT else {}))
+    except NotApplicable as reason:
+        return Approximation(skipped=str(reason))
+    result = Approximation(figure(outcome.values, ladder), None, outcome.flag, FrozenDict(outcome.parameters) or None)
+    if not greeks:
+        return result
+    try:
+        found = analytic_greeks(name, chain, shift)
+    except NotApplicable as reason:
+        return dataclasses.replace(result, greeks_skipped=str(reason))
+    return dataclasses.replace(result, **_named(found, chain.problem.covariance.drivers.names, ladder))
+
+
+def check_options(names: Sequence[str], greeks: bool, shift: bool) -> None:
+    """Refuse an option that none of the methods would use."""
+    if require("greeks", greeks, bool, "give True or False") and not set(names) & set(WITH_GREEKS):
+        raise InputError(f"greeks: no method that was named has analytic Greeks; use {', '.join(WITH_GREEKS)}")
+    if not require("shift", shift, bool, "give False to hold it at zero") and not set(names) & set(WITH_SHIFT):
+        raise InputError(f"shift: no method that was named has one; use {' or '.join(WITH_SHIFT)}")
+
+
+def _named(greeks: Sensitive, assets: Sequence[str], ladder: bool) -> dict[str, Any]:
+    def by_asset(table: Floats) -> FrozenDict[str, Any]:
+        """`table` has the strikes first, and then one or two axes of assets."""
+        if table.ndim == 3:
+            return FrozenDict(zip(assets, map(by_asset, table.transpose(1, 0, 2)), strict=True))
+        entries = [figure(column, True) for column in table.T] if ladder else (table[0] + 0.0).tolist()
+        return FrozenDict(zip(assets, entries, strict=True))
+
+    named: dict[str, Any] = {key: by_asset(getattr(greeks, key)) for key in ("delta", "gamma", "vega", "cega")}
+    return named | {"rho": figure(greeks.rho, ladder), "theta": figure(greeks.theta, ladder)}

@@ -1,0 +1,65 @@
+"""What `approximate` returns."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pannier.checks.spec import FrozenDict
+from pannier.errors import InputError
+from pannier.results import Figure, figure, plain
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Approximation:
+    """A method's `value`, or the reason that it was `skipped`. A field that does not apply is None.
+
+    `flag` warns of a value outside the no-arbitrage bounds, or of a fit that does not exist. `parameters` describes
+    the fitted distribution. The Greeks are by asset, and `greeks_skipped` says why any that were asked for are missing.
+    """
+
+    value: Figure | None = None
+    skipped: str | None = None
+    flag: str | None = None
+    parameters: Mapping[str, float | str] | None = None
+    delta: Mapping[str, Figure] | None = None
+    gamma: Mapping[str, Mapping[str, Figure]] | None = None
+    vega: Mapping[str, Figure] | None = None
+    cega: Mapping[str, Mapping[str, Figure]] | None = None
+    rho: Figure | None = None
+    theta: Figure | None = None
+    greeks_skipped: str | None = None
+
+    def __float__(self) -> float:
+        if self.value is None:
+            raise InputError(f"value: there is none, since the method was skipped: {self.skipped}")
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        if self.value is None:
+            return f"skipped: {self.skipped}"
+        text = f"{self.value:.10g}" if isinstance(self.value, float) else str(self.value)
+        return f"{text} ({self.flag})" if self.flag else text
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as the commands print it."""
+        return {key: entry for key, entry in plain(self).items() if entry is not None}
+
+
+def along_ladder(rungs: Sequence[Approximation]) -> Approximation:
+    """One result from a result for each strike. What any strike lacks, the ladder lacks."""
+    if skipped := next((rung for rung in rungs if rung.skipped), None):
+        return skipped
+    fields = (field.name for field in dataclasses.fields(Approximation))
+    merged = {name: _stacked([getattr(rung, name) for rung in rungs]) for name in fields}
+    for name in ("flag", "greeks_skipped"):
+        merged[name] = next(filter(None, (getattr(rung, name) for rung in rungs)), None)
+    return Approximation(**merged)
+
+
+def _stacked(entries: Sequence[Any]) -> Any:
+    if any(entry is None for entry in entries):
+        return None
+    if isinstance(entries[0], Mapping):
+        keys = [key for key in entries[0] if all(key in entry for entry in entries)]
+        return FrozenDict({key: _stacked([entry[key] for entry in entries]) for key in keys})
+    return tuple(entries) if isinstance(entries[0], str) else figure(entries, True)

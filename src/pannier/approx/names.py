@@ -1,0 +1,38 @@
+"""The methods' names, apart from their code, so that reading a job loads none of it."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, TypeAlias
+
+from pannier.checks.fields import Checked, is_sequence
+from pannier.checks.messages import show, suggest
+from pannier.checks.spelling import nearest_spelling
+from pannier.errors import InputError
+
+NAMES = (
+    "sophis",
+    "gentle",
+    "levy",
+    "ju",
+    "curran",
+    "vorst_levy",
+    "vorst_gentle",
+    "borovkova",
+    "borovkova_permana",
+    "lower_bound",
+    "kirk",
+    "geometric",
+)
+
+
+def _to_names(given: Any) -> tuple[str, ...]:
+    """From a list, or from text with commas between them."""
+    written = given.split(",") if isinstance(given, str) else given if is_sequence(given) else [given]
+    names = [nearest_spelling(name, NAMES) for name in written]
+    for name in names:
+        if not isinstance(name, str) or name not in NAMES:
+            raise InputError(f"{show(name)} is not an approximation; {suggest(name, NAMES)}")
+    return tuple(dict.fromkeys(names))
+
+
+_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "array", "items": {"enum": list(NAMES)}}]}
+MethodNames: TypeAlias = Annotated[str | Sequence[str], Checked(_to_names, _SCHEMA)]

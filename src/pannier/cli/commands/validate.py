@@ -1,0 +1,90 @@
+"""Measure the approximations, and your own quotes, against a simulation of each trade."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from pannier.cli.statuses import SOME_TRADE_FAILED
+from pannier.cli.tables import print_failures, print_table, printable
+from pannier.cli.terminal import complain
+from pannier.errors import InputError
+from pannier.jobs.job import Job
+from pannier.jobs.outcomes import failures
+from pannier.reports.page import check_page_path, write_page
+from pannier.validation import rows, tables
+from pannier.validation.report import report
+
+_MOST_BREACHES = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--approximations",
+        dest="validation.approximations",
+        metavar="NAMES",
+        help="the methods to grade, with commas between them; by default all",
+    )
+    parser.add_argument(
+        "--sweep",
+        dest="validation.sweeps",
+        action="append",
+        metavar="INPUT",
+        help="strike, vol, vol:ASSET, correlation, maturity, moneyness:ASSET, fixings or all; may be repeated. "
+        "Values may follow, as in strike=90,100,110 or vol=0.1:1:10",
+    )
+    parser.add_argument(
+        "--max-error",
+        dest="validation.max_error",
+        metavar="X",
+        help="exit with status 1 if a relative error is above X, such as 0.01 or 1%%. It covers the trades' quotes "
+        "and the methods named, or else all methods",
+    )
+    parser.add_argument("--report", metavar="FILE", type=_page_path, help="also write a self-contained .html page")
+
+
+def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
+    found = []
+    for entry in _entries(result):
+        found += tables.comparison_tables(entry)
+        found += [tables.sweep_table(sweep) for sweep in entry.get("sweeps", ())]
+    for index, table in enumerate(found):
+        print("\n" * bool(index) + printable(table.title))
+        print_table(table.header, table.texts)
+        for note in table.notes:
+            print(printable(note))
+    if result.get("breaches") == []:
+        print(f"\nEvery check is within the limit of {100 * result['max_error']:g}%.")
+    print_failures(result)
+
+
+def sheets(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    entries = _entries(result)
+    # A failed trade's reason goes under `skipped`, since `error` is a figure here.
+    failed = [{"id": entry["id"], "skipped": entry["error"]} for entry in failures(result)]
+    compared = [row for entry in entries for row in rows.comparison_rows(entry)] + failed
+    swept = [row for e in entries for sweep in e.get("sweeps", ()) for row in rows.sweep_rows(e["id"], sweep)]
+    others = {"sweeps": swept, "breaches": result.get("breaches", [])}
+    return {"results": compared} | {name: table for name, table in others.items() if table}
+
+
+def finish(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> int | None:
+    if arguments.report is not None:
+        section = job.section("validation")
+        write_page(arguments.report, report(result, job.market, job.valid_trades, job.method, validation=section))
+    breaches = result.get("breaches", [])
+    for breach in breaches[:_MOST_BREACHES]:
+        complain("max-error", f"{breach['id']}: {breach['reason']}")
+    if len(breaches) > _MOST_BREACHES:
+        complain("max-error", f"and {len(breaches) - _MOST_BREACHES:,} more, which --json lists")
+    return SOME_TRADE_FAILED if breaches else None
+
+
+def _entries(result: dict[str, Any]) -> list[dict[str, Any]]:
+    return [entry for entry in result["results"] if "error" not in entry]
+
+
+def _page_path(word: str) -> Path:
+    try:
+        return check_page_path(word)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("report: ")) from None

@@ -1,0 +1,44 @@
+"""The `validate` command."""
+
+import functools
+from typing import Any
+
+from pannier.approx.names import NAMES
+from pannier.contracts.trades import Trade
+from pannier.errors import InputError
+from pannier.jobs.job import Job, Runtime
+from pannier.jobs.outcomes import for_each_trade
+from pannier.pricing import share_of
+from pannier.validation.limit import breaches
+from pannier.validation.sweep import expanded, sweep
+from pannier.validation.validate import validate
+
+
+def run(job: Job, runtime: Runtime) -> dict[str, Any]:
+    section = job.section("validation")
+    results = for_each_trade(job, runtime, functools.partial(_validated, job))
+    if section.max_error is None:
+        return {"results": results}
+    # The limit is on what the user named or quoted, and only otherwise on every published method.
+    own = [*(section.approximations or ()), *(name for trade in job.valid_trades for name in trade.quotes)]
+    checked = list(dict.fromkeys(own or NAMES))
+    found = breaches(results, section.max_error, checked)
+    return {"results": results, "max_error": section.max_error, "checked": checked, "breaches": found}
+
+
+def _validated(job: Job, trade: Trade, runtime: Runtime) -> dict[str, Any]:
+    section = job.section("validation")
+    requests = expanded(section.sweeps, trade, job.market)
+    options, parts = {"approximations": section.approximations, "client": runtime.client}, 1 + len(requests)
+    result = validate(trade, job.market, job.method, progress=share_of(runtime.progress, 0, parts), **options).to_dict()
+    for done, request in enumerate(requests, 1):
+        over, asset, progress = request.over, request.asset, share_of(runtime.progress, done, parts)
+        try:
+            found = sweep(
+                trade, job.market, over, request.values, job.method, asset=asset, progress=progress, **options
+            )
+        except InputError as error:  # a sweep that suits one trade of a book need not suit them all
+            result.setdefault("sweeps", []).append({"over": over, "asset": asset, "skipped": str(error)})
+        else:
+            result.setdefault("sweeps", []).append(found.to_dict())
+    return result

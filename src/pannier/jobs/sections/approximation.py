@@ -1,0 +1,14 @@
+"""The `approximation` key of a job."""
+
+from pannier.approx.names import NAMES, MethodNames
+from pannier.checks.fields import Flag
+from pannier.checks.spec import spec
+
+
+@spec
+class Section:
+    """The methods that `approximate` runs, whether with their analytic Greeks, and whether Borovkova's may shift."""
+
+    approximations: MethodNames = NAMES
+    greeks: Flag = False
+    shift: Flag = True

@@ -1,0 +1,15 @@
+"""The `validation` key of a job."""
+
+from pannier.approx.names import MethodNames
+from pannier.checks.fields import NonNegative
+from pannier.checks.spec import spec
+from pannier.validation.requests import SweepRequests
+
+
+@spec
+class Section:
+    """The methods that `validate` grades (by default all), its sweeps, and the largest relative error allowed."""
+
+    approximations: MethodNames | None = None
+    sweeps: SweepRequests = ()
+    max_error: NonNegative | None = None

@@ -1,0 +1,87 @@
+"""The user's own approximations: functions of a trade and a market, and the prices quoted with a trade."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pannier.approx.approximation import Approximation
+from pannier.approx.bounds import arbitrage_flag
+from pannier.approx.names import NAMES
+from pannier.checks.messages import show
+from pannier.contracts.trades import StruckTrade, Trade
+from pannier.errors import InputError
+from pannier.market.market import Market
+from pannier.problem.problem import Problem
+from pannier.results import figure
+
+Formula: TypeAlias = Callable[[Any, Market], Any]
+Own: TypeAlias = Formula | Mapping[str, Formula] | None
+
+
+def named_formulas(own: Own) -> dict[str, Formula]:
+    """A function alone goes by its own name."""
+    if callable(own):
+        name = getattr(own, "__name__", "")
+        own = {name if name.isidentifier() and name not in NAMES else "own": own}
+    if own is not None and not isinstance(own, Mapping):
+        raise InputError(f"own: {show(own)} is not a function; give f(trade, market), or a mapping of names to them")
+    for name, formula in (own or {}).items():
+        if not isinstance(name, str) or not callable(formula):
+            raise InputError(
+                f"own: {show(name)} with {show(formula)} is not a name and a function; "
+                "give f(trade, market), or put a price in the trade's quotes"
+            )
+    return dict(own or {})
+
+
+def check_names(published: Sequence[str], formulas: Mapping[str, Formula], trade: Trade) -> None:
+    taken = set(published)
+    for field, names in (("own", formulas), ("quotes", trade.quotes)):
+        for name in names:
+            if name in taken:
+                raise InputError(f"{field}: {name!r} is the name of another approximation; call it 'my {name}'")
+            taken.add(name)
+
+
+def quoted_values(name: str, trade: Trade) -> list[float]:
+    values, count = np.ravel(trade.quotes[name]).tolist(), len(_rungs(trade))
+    if len(values) != count:
+        raise InputError(f"quotes.{name}: has {len(values)} prices for {count} strikes; give one for each")
+    return values
+
+
+def formula_values(name: str, formula: Formula, trade: Trade, market: Market) -> list[float | None]:
+    """It sees one strike at a time. None is its way to decline."""
+    values = []
+    for rung in _rungs(trade):
+        returned = formula(rung, market)
+        try:
+            values.append(None if returned is None else _number(returned))
+        except (TypeError, ValueError):
+            raise InputError(f"own: {name!r} returned {show(returned)}; return one number, or None to skip") from None
+    return values
+
+
+def as_approximation(values: Sequence[float | None], problems: Sequence[Problem], is_ladder: bool) -> Approximation:
+    """`problems` has one for all the strikes, or one for each."""
+    for value in values:
+        if value is None or not math.isfinite(value):
+            return Approximation(skipped=f"it returned {value}")
+    parts = zip(problems, np.split(np.array(values), len(problems)), strict=True)
+    flags = (arbitrage_flag(problem, part) for problem, part in parts if problem.payoff.kind != "custom")
+    return Approximation(figure(values, is_ladder), flag=next(filter(None, flags), None))
+
+
+def _number(returned: Any) -> float:
+    if isinstance(returned, str | bytes | bool | complex):
+        raise TypeError
+    return float(returned.item() if isinstance(returned, np.ndarray) else returned)
+
+
+def _rungs(trade: Trade) -> list[Trade]:
+    if isinstance(trade, StruckTrade) and isinstance(trade.strike, tuple):
+        return [dataclasses.replace(trade, strike=strike, quotes={}) for strike in trade.strike]
+    return [trade]

@@ -1,0 +1,147 @@
+"""The validation report: the findings first, then each trade, then all that is needed to repeat the run."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pannier.contracts.trades import Trade
+from pannier.market.market import Market
+from pannier.method import Method
+from pannier.reports import inputs
+from pannier.reports.blocks import Block, Cell, heading, notice, paragraph, subheading, table
+from pannier.reports.page import page
+from pannier.reports.plots import plot
+from pannier.validation import charts, tables
+from pannier.validation.comparison import BAND_EDGES, GRADES
+from pannier.validation.rows import Entry, as_sweep, by_strike
+
+_MOST_PLOTTED = 20  # trades: a plot costs far more than the validation that it shows
+_MOST_BREACHES = 20
+
+_SOURCES = {
+    "sophis": "Lognormal with the true mean and the geometric proxy's vol. Herrenschmidt, §2.2.",
+    "gentle": "The geometric proxy with a shifted strike; Vorst's for one asset. Herrenschmidt, §2.3.",
+    "levy": "Lognormal with the true mean and variance; for a spread, one for each side. Herrenschmidt, §2.4.",
+    "ju": "Levy's with a sixth-order correction. Herrenschmidt, §2.5.",
+    "curran": "Conditional on the geometric proxy, with a lognormal remainder. Herrenschmidt, §2.6.",
+    "vorst_levy": "Vorst's vol for each asset, then Levy's method. Castellacci and Siclari.",
+    "vorst_gentle": "Vorst's vol for each asset, then Gentle's method. Castellacci and Siclari.",
+    "borovkova": "Shifted or negative lognormal with three true moments. Azzopardi, §2.",
+    "borovkova_permana": "A lognormal for each asset's average, then Borovkova's method. Azzopardi, §4.1.2.",
+    "lower_bound": "The option on the mean given the leading factor. Curran; Rogers and Shi.",
+    "kirk": "The short side plus the strike as one lognormal. Kirk.",
+    "geometric": "The exact price of a single lognormal. Castellacci and Siclari.",
+}
+_PAPERS = (
+    "Herrenschmidt (2006), Pricing of Asian Option on Commodity Basket. Castellacci and Siclari, Asian basket spreads "
+    "and other exotic averaging options. Azzopardi (2024), Basket & Asian Option Pricing."
+)
+
+
+def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], method: Method, **sections: Any) -> str:
+    """`result` is the command's JSON, and `sections` are the job's own keys."""
+    entries = [entry for entry in result["results"] if "error" not in entry]
+    by_id = {trade.id or "trade": trade for trade in trades}
+    blocks = [heading("Summary"), *_summary(result, entries)]
+    for index, entry in enumerate(entries):
+        blocks += [heading(entry["id"]), *inputs.trade_blocks(by_id[entry["id"]])]
+        blocks += _findings(entry, index < _MOST_PLOTTED)
+    blocks += [heading("Market"), *_provenance(result), *inputs.market_blocks(market)]
+    blocks += [heading("Method"), *_method(method, entries)]
+    blocks += [heading("Job"), paragraph("Saved as a JSON file, the job below repeats this run with pannier validate.")]
+    return page("Validation of price approximations", blocks + inputs.job_blocks(market, trades, method, **sections))
+
+
+def _summary(result: Mapping[str, Any], entries: Sequence[Entry]) -> list[Block]:
+    blocks = [paragraph("Each approximation is measured against a simulation of the same trade in the same model.")]
+    blocks += [notice(f"{e['id']} failed: {e['error']}", "bad") for e in result["results"] if "error" in e]
+    if "breaches" in result:
+        found, limit = result["breaches"], f"the limit of {100 * result['max_error']:g}%"
+        held = ", ".join(result["checked"])
+        verdict = f"{len(found):,} of the checks failed {limit}" if found else f"Every check was within {limit}"
+        blocks.append(notice(f"{verdict}, which covers: {held}.", "bad" if found else "good"))
+        if found:
+            rows = [[each["id"], each["reason"]] for each in found[:_MOST_BREACHES]]
+            blocks.append(
+                table(["trade", "breach"], rows, f"The first {len(rows)}" if len(found) > len(rows) else None)
+            )
+    names = tables.measured(entries)
+    if names:
+        rows = [row for entry in entries for row in _summary_rows(entry, names)]
+        blocks.append(table(["trade", "case", *names], rows, "The largest relative error, coloured by the worst grade"))
+    if len(entries) > _MOST_PLOTTED:
+        blocks.append(paragraph(f"Only the first {_MOST_PLOTTED} trades have plots."))
+    return blocks
+
+
+def _summary_rows(entry: Entry, names: Sequence[str]) -> list[list[Any]]:
+    cases = [("as given", by_strike(entry))]
+    cases += [(tables.axis_name(sweep), sweep["points"]) for sweep in entry.get("sweeps", ()) if "points" in sweep]
+    return [
+        [None if index else entry["id"], case, *(_worst(points, name) for name in names)]
+        for index, (case, points) in enumerate(cases)
+    ]
+
+
+def _worst(points: Sequence[Entry], name: str) -> Cell:
+    errors = (point["approximations"].get(name, {}).get("relative_error") for point in points)
+    largest, grade = max((e for e in errors if e is not None), key=abs, default=None), tables.worst_grade(points, name)
+    return Cell(tables.percent(largest, 3), tables.TONES[grade] if grade else None)
+
+
+def _findings(entry: Entry, with_plots: bool) -> list[Block]:
+    is_ladder = isinstance(entry.get("strike"), list)
+    blocks = [block for each in tables.comparison_tables(entry) for block in _table(each, each.title)]
+    if with_plots and _has_errors(as_sweep(entry)["points"] if is_ladder else [entry]):
+        height = 3.6 if is_ladder else 1.0 + 0.25 * len(tables.measured([entry]))
+        caption = "Relative errors. Inside the grey band an error cannot be told from the reference's own."
+        blocks.append(plot(functools.partial(charts.draw_errors, entry=entry), caption, height=height))
+    for sweep in entry.get("sweeps", ()):
+        blocks.append(subheading(f"Sweep: {tables.axis_name(sweep)}"))
+        found = tables.sweep_table(sweep)
+        if with_plots and _has_errors(sweep.get("points", ())):
+            blocks.append(plot(functools.partial(charts.draw_sweep, sweep=sweep), f"{found.title}."))
+        blocks += _table(found, None)
+    return blocks
+
+
+def _has_errors(points: Sequence[Entry]) -> bool:
+    return any(each.get("relative_error") is not None for p in points for each in p["approximations"].values())
+
+
+def _table(found: tables.Table, title: str | None) -> list[Block]:
+    blocks = [subheading(title)] if title else []
+    blocks += [table(found.header, found.rows)] if found.rows else []
+    return blocks + [paragraph(note, small=True) for note in found.notes]
+
+
+def _provenance(result: Mapping[str, Any]) -> list[Block]:
+    """Market inputs that were worked out, and not given."""
+    estimated = [key for key in ("vols", "correlation") if key in result.get("estimated", ())]
+    blocks = [notice(f"Estimated from price history: {' and '.join(estimated)}.")] if estimated else []
+    if (repair := result.get("correlation_repair")) and repair["pair"]:
+        blocks.append(
+            notice(f"The correlation was repaired: no entry moved by more than {repair['largest_change']:.3g}.")
+        )
+    return blocks
+
+
+def _method(method: Method, entries: Sequence[Entry]) -> list[Block]:
+    edges = [f"{100 * edge:g}%" for edge in BAND_EDGES]
+    bands = [f"below {edges[0]}", *map("{} to {}".format, edges, edges[1:]), f"{edges[-1]} or more"]
+    described = [[name, _SOURCES.get(name, "Supplied by the user.")] for name in tables.measured(entries)]
+    backends = ", ".join(sorted({entry["backend"] for entry in entries}))
+    return [
+        paragraph(
+            "The reference samples the model exactly at the fixing times, so it has no time-step error. Its interval "
+            f"comes from independent randomisations. Values include the quantity. Backend: {backends or 'none'}."
+        ),
+        inputs.method_block(method),
+        paragraph(
+            "An error is the approximation less the reference, and a relative error is that over the reference. "
+            "A grade follows Herrenschmidt, §3.9: the distance from the nearer end of the reference's interval, as a "
+            "share of the reference. The errors are those of the formulas within the model, not those of the model."
+        ),
+        table(["grade", "distance"], ([Cell(g, tables.TONES[g]), b] for g, b in zip(GRADES, bands, strict=True))),
+        *([table(["approximation", "what it is"], described), paragraph(_PAPERS, small=True)] if described else []),
+    ]

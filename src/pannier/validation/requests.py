@@ -1,0 +1,56 @@
+"""What to sweep, as a job or the command line says it."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, TypeAlias
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from pannier.arrays import Floats
+from pannier.checks.fields import NUMBER, Name, integer, list_of, to_number
+from pannier.checks.spec import spec
+from pannier.errors import InputError
+
+MOST_POINTS = 200
+MOST_SWEEPS = 50
+
+
+@spec
+class SweepRequest:
+    """With no `values`, a range that suits the trade. `all` is every sweep that applies to it."""
+
+    over: Literal["strike", "vol", "correlation", "maturity", "moneyness", "fixings", "all"]
+    values: Annotated[Sequence[float] | Floats, list_of(NUMBER, MOST_POINTS)] | None = None
+    asset: Name | None = None
+
+    def __post_init__(self) -> None:
+        if self.asset is not None and self.over not in ("vol", "moneyness"):
+            raise InputError(f"asset: {self.asset!r} has no effect on a sweep over {self.over}; remove it")
+        if self.values is not None and self.over == "all":
+            raise InputError("values: cannot suit all the sweeps at once; name one, such as strike")
+
+
+def _from_text(request: Any) -> Any:
+    """`vol`, `vol:WTI`, `strike=90,100,110`, or `strike=50:150:11` for eleven even steps."""
+    if not isinstance(request, str):
+        return request
+    head, equals, tail = request.partition("=")
+    over, colon, asset = head.partition(":")
+    values: Sequence[object] = tail.split(",")
+    if len(ends := tail.split(":")) == 3:
+        steps = np.linspace(to_number(ends[0]), to_number(ends[1]), integer(2, MOST_POINTS).convert(ends[2]))
+        values = [float(f"{step:.12g}") for step in np.where(np.abs(steps) < 1e-14 * np.abs(steps).max(), 0, steps)]
+    return {"over": over, "asset": asset if colon else None, "values": values if equals else None}
+
+
+def _listed(requests: Any) -> Any:
+    requests = requests if isinstance(requests, list | tuple) else [requests]
+    if len(requests) > MOST_SWEEPS:
+        raise InputError(f"has {len(requests):,} entries, above the limit of {MOST_SWEEPS}; split the job")
+    return requests
+
+
+_Request: TypeAlias = Annotated[SweepRequest, BeforeValidator(_from_text, json_schema_input_type=SweepRequest | str)]
+SweepRequests: TypeAlias = Annotated[
+    tuple[_Request, ...], BeforeValidator(_listed, json_schema_input_type=list[_Request] | _Request)
+]

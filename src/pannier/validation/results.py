@@ -1,0 +1,115 @@
+"""What `validate` and `sweep` return. Every output is made from a result's JSON, as the command's are."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from pannier.checks.spec import require
+from pannier.contracts.trades import Trade
+from pannier.errors import InputError
+from pannier.files.writing import write_tables
+from pannier.market.market import Market
+from pannier.method import Method
+from pannier.reports.page import write_page
+from pannier.reports.plots import new_figure
+from pannier.results import Price, plain
+from pannier.validation import charts, rows, tables
+from pannier.validation.comparison import Comparison
+from pannier.validation.report import report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class _Tabular:
+    """The outputs that follow from `rows`."""
+
+    def rows(self) -> list[dict[str, Any]]:
+        raise NotImplementedError
+
+    def to_frame(self) -> Any:
+        """`rows` as a pandas DataFrame."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_frame: needs pandas; run pip install 'pannier[tables]', or use rows()") from None
+        return pandas.DataFrame(self.rows())
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """`rows` as a CSV file, or as a workbook if the name ends in .xlsx."""
+        write_tables(path, {"results": self.rows()})
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Validation(Price, _Tabular):
+    """The reference price, each of the `approximations` against it, and the inputs."""
+
+    approximations: Mapping[str, Comparison]
+    trade: Trade
+    market: Market
+    method: Method
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(str, tables.comparison_tables(self._entry())))
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(Price)}
+        return figures | {"approximations": {name: each.to_dict() for name, each in self.approximations.items()}}
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each strike and approximation."""
+        return rows.comparison_rows(self._entry())
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the relative errors."""
+        figure = new_figure()
+        charts.draw_errors(figure, self._entry())
+        return figure
+
+    def to_html(self, path: str | os.PathLike[str], *sweeps: "Sweep") -> None:
+        """Write the report, with any `sweeps` of the same trade."""
+        for index, sweep in enumerate(sweeps):
+            require(f"sweeps[{index}]", sweep, Sweep, "make one with pannier.sweep")
+            if (sweep.trade, sweep.market, sweep.method) != (self.trade, self.market, self.method):
+                raise InputError(
+                    f"sweeps[{index}]: has another trade, market or method, and a report states one; use the same"
+                )
+        result = {"results": [self._entry() | {"sweeps": [sweep.to_dict() for sweep in sweeps]}]}
+        write_page(path, report(result, self.market, [self.trade], self.method))
+
+    def _entry(self) -> dict[str, Any]:
+        strike = getattr(self.trade, "strike", None)
+        ladder = {"strike": list(strike)} if isinstance(strike, tuple) else {}
+        return {"id": self.trade.id or "trade", **ladder, **self.to_dict()}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep(_Tabular):
+    """A validation in `points` for each of `values` of the input `over`, which may belong to one `asset`."""
+
+    over: str
+    asset: str | None
+    values: tuple[float, ...]
+    points: tuple[Validation, ...]
+    trade: Trade
+    market: Market
+    method: Method
+
+    def __repr__(self) -> str:
+        return str(tables.sweep_table(self.to_dict()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as the command prints it."""
+        points = [{"at": at, **point.to_dict()} for at, point in zip(self.values, self.points, strict=True)]
+        return {"over": self.over, "asset": self.asset, "points": points}
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each value and approximation."""
+        return rows.sweep_rows(self.trade.id or "trade", self.to_dict())
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the relative errors along the sweep."""
+        figure = new_figure()
+        charts.draw_sweep(figure, self.to_dict())
+        return figure

@@ -1,0 +1,154 @@
+"""A trade and its market with one input moved: the points of a sweep."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pannier import limits
+from pannier.arrays import Floats
+from pannier.checks.fields import integer, to_vol
+from pannier.checks.messages import suggest
+from pannier.contracts.legs import Average
+from pannier.contracts.trades import CustomPayoff, RelativePerformance, StruckTrade, Trade
+from pannier.errors import InputError
+from pannier.market.bumps import with_prices
+from pannier.market.clock import year_fractions
+from pannier.market.futures import Futures
+from pannier.market.market import Market
+from pannier.problem.problem import Problem
+from pannier.problem.reduction import reduce
+
+Setting: TypeAlias = tuple[Trade, Market]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variations:
+    """Each method named after a sweep takes a value of it. `asset` is the one that a vol or moneyness sweep moves."""
+
+    trade: Trade
+    market: Market
+    asset: str | None = None
+
+    def along(self, over: str) -> Callable[[float], Setting]:
+        """Raises `InputError` if the sweep does not apply to the trade, whatever the values."""
+        if self.asset is not None and self.asset not in self.assets + self.exchange_rates * (over == "vol"):
+            raise InputError(f"asset: {self.asset!r} is not in this trade; {suggest(self.asset, self.assets)}")
+        if over != "strike" and isinstance(getattr(self.trade, "strike", None), tuple):
+            raise InputError(f"strike: is a ladder, and a sweep over {over} follows one price; give one strike")
+        if over in ("correlation", "moneyness") and len(self.assets) < 2:
+            raise InputError(f"over: {over} needs two or more assets, and this trade has one; sweep strike or vol")
+        if over in ("strike", "maturity", "fixings") and not isinstance(self.trade, StruckTrade):
+            raise InputError(f"over: {over} needs a call, a put, a swap or a digital; sweep vol or correlation")
+        if over == "maturity" and self.last_fixing <= 0:
+            raise InputError("over: maturity needs a fixing after today, and this trade has none; sweep the strike")
+        if over == "fixings" and all((self._years(leg.schedule) > 0).sum() < 2 for leg in self.legs):
+            raise InputError("over: fixings needs a leg with two or more after today; sweep another input")
+        return getattr(self, over)
+
+    def strike(self, strike: float) -> Setting:
+        return self._changed(strike=strike), self.market
+
+    def vol(self, vol: float) -> Setting:
+        """One flat vol for `asset`, or for every asset of the legs."""
+        vol, assets = to_vol(vol), dict(self.market.assets)
+        for name in self.assets if self.asset is None else [self.asset]:
+            asset = assets[name] = dataclasses.replace(assets[name], vol=vol)
+            if isinstance(asset, Futures):
+                contracts = {label: dataclasses.replace(each, vol=None) for label, each in asset.contracts.items()}
+                assets[name] = dataclasses.replace(asset, contracts=contracts)
+        return self.trade, dataclasses.replace(self.market, assets=assets)
+
+    def correlation(self, correlation: float) -> Setting:
+        """For every pair of the legs' assets. Assets that the price ignores are cut loose, so as not to forbid it."""
+        names = list(self.market.assets)
+        is_leg, is_used = np.isin(names, self.assets), np.isin(names, self.assets + self.exchange_rates)
+        matrix = np.where(np.outer(is_leg, is_leg), correlation, self.market._asset_correlation)
+        matrix *= np.outer(is_used, is_used)
+        np.fill_diagonal(matrix, 1.0)
+        return self.trade, dataclasses.replace(self.market, correlation=matrix)
+
+    def maturity(self, years: float) -> Setting:
+        """The fixings after today stretched so that the last is at `years`. Payment follows it as closely as before."""
+        if years <= 0:
+            raise InputError(f"{years:g} is not after today; give the years to the last fixing")
+
+        def stretched(schedule: Any) -> Floats | None:
+            if schedule is None:
+                return None
+            times = self._years(schedule)
+            return np.where(times > 0, times / self.last_fixing * years, times)
+
+        legs = [
+            dataclasses.replace(leg, schedule=stretched(leg.schedule), fx_schedule=stretched(leg.fx_schedule))  # type: ignore[arg-type]
+            for leg in self.legs
+        ]
+        return self._rescheduled(legs, years + max(self.problem.expiry - self.last_fixing, 0.0)), self.market
+
+    def moneyness(self, factor: float) -> Setting:
+        """The price of `asset` times `factor`. The strike moves as the forward does, so only the legs' sizes change."""
+        quotes = self.market._quotes.items()
+        market = with_prices(self.market, {name: factor * q.price for name, q in quotes if q.asset == self.asset})
+        if not isinstance(self.trade, StruckTrade):
+            return self.trade, market
+        gain = reduce(self.trade, market).forwards.sum() - self.problem.forwards.sum()
+        return self._changed(strike=self.trade.strike + gain), market
+
+    def fixings(self, count: float) -> Setting:
+        """Each average's fixings after today resampled to `count`, over the same period and with the same weight."""
+        whole = integer(1, limits.FIXINGS_PER_TRADE).convert(count)
+        return self._rescheduled([self._resampled(leg, whole) for leg in self.legs], self.problem.expiry), self.market
+
+    @functools.cached_property
+    def legs(self) -> list[Average]:
+        sums = self.trade.averages if isinstance(self.trade, CustomPayoff) else [getattr(self.trade, "legs", ())]
+        return [leg for legs in sums for leg in legs]
+
+    @functools.cached_property
+    def assets(self) -> list[str]:
+        """Those of the legs, as `Market.assets` names them."""
+        named = [leg.asset for leg in self.legs]
+        if isinstance(self.trade, RelativePerformance):
+            named = [self.trade.reference, *self.trade.basket]
+        return list(dict.fromkeys(self.market._contracts.get(name, (name,))[0] for name in named))
+
+    @functools.cached_property
+    def exchange_rates(self) -> list[str]:
+        return [rate for name, rate in self.market._fx_names.items() if name in self.assets]
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """At the first strike, if there are several."""
+        strike = getattr(self.trade, "strike", None)
+        return reduce(self._changed(strike=strike[0]) if isinstance(strike, tuple) else self.trade, self.market)
+
+    @functools.cached_property
+    def last_fixing(self) -> float:
+        schedules = (each for leg in self.legs for each in (leg.schedule, leg.fx_schedule) if each is not None)
+        return max(float(self._years(schedule).max()) for schedule in schedules)
+
+    def _resampled(self, leg: Average, count: int) -> Average:
+        times = self._years(leg.schedule)
+        weights = np.full(len(times), 1 / len(times)) if leg.schedule_weights is None else leg.schedule_weights
+        order = np.argsort(times, kind="stable")
+        times, weights = times[order], np.asarray(weights)[order]
+        ahead, past = times[times > 0], times <= 0
+        if len(ahead) < 2:
+            return leg
+        # A fixing stands for the period since the one before, so the first period starts one mean gap earlier.
+        start = max(0.0, ahead[0] - (ahead[-1] - ahead[0]) / (len(ahead) - 1))
+        old, new = np.linspace(0, 1, len(ahead) + 1), np.linspace(0, 1, count + 1)
+        shares = np.diff(np.interp(new, old, np.cumsum([0.0, *weights[~past]])))
+        schedule = np.append(times[past], np.interp(new[1:], old, [start, *ahead]))
+        return dataclasses.replace(leg, schedule=schedule, schedule_weights=np.append(weights[past], shares))
+
+    def _rescheduled(self, legs: Sequence[Average], expiry: float) -> Trade:
+        return self._changed(legs=legs, expiry=expiry, payment_lag=None, payment_calendar=None)
+
+    def _changed(self, **fields: Any) -> Trade:
+        return dataclasses.replace(self.trade, **fields)
+
+    def _years(self, schedule: Any) -> Floats:
+        return year_fractions(schedule, self.market.date, "schedule")
