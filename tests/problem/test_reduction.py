@@ -77,6 +77,13 @@ def test_forwards_match_the_models():
     assert forwards[5] == pytest.approx(-math.exp(mean + covariance("S", time, "S", time) / 2) / 3, rel=1e-12)
 
 
+@pytest.mark.parametrize("count", [5, 50_000])
+def test_a_geometric_mean_has_its_closed_form_variance(count):
+    leg = pn.Average("G", np.arange(1, count + 1) / count, mean="geometric")
+    variance = 0.25**2 * (count + 1) * (2 * count + 1) / (6 * count**2)
+    assert reduce(pn.Call(leg, 100), market()).covariance.variances == pytest.approx([variance], rel=1e-11)
+
+
 def test_legs_that_name_one_fixing_are_netted():
     legs = pn.Average("G", [1.0]) - pn.Average("G", [0.5, 1.0]) + 0.5 * pn.Average("G", [0.5])
     assert reduce(pn.Call(legs, 0), market()).forwards == pytest.approx([50 * math.exp(0.02)])
@@ -176,6 +183,7 @@ DESK_TRADES = {
     "roll": pn.Call(pn.Average("Strip", DAYS, fx="quanto", roll_offset=1), 7.7, payment_lag=20),
     "fx schedule": pn.Call(pn.Average("Strip", DAYS, fx="composite", fx_schedule=RATE_DAYS), 7),
     "geometric": pn.Put(pn.Average("Strip", DAYS, fx="composite", fx_schedule=RATE_DAYS, mean="geometric"), 7),
+    "long geometric": pn.Put(pn.Average("Spot", np.arange(1, 61) / 50, mean="geometric") + pn.Average("Home", [1]), 14),
     "curves": pn.Call(pn.Average("Curve", TIMES, fx="composite") + pn.Average("Stock", TIMES, fx="quanto"), 16),
     "spread": pn.Call(pn.Average("Home", TIMES) - pn.Average("Gold", TIMES) - 0.3 * pn.Average("Spot", TIMES), 3),
     "both sides": pn.Call(pn.Average("Home", [0, 1.1], 2) - pn.Average("Home", [0.4]) - pn.Average("Gold", [1]), 5),

@@ -112,7 +112,11 @@ class Chain:
         """Each forward holds a factor exp(C_kk / 2)."""
         covariance = self.problem.covariance
         pairs = covariance.links_within_terms()
-        return _steps_of_pairs(covariance, ((a, b, by_log_forward[covariance.term[a]] / 2) for a, b in pairs))
+        by_step = _steps_of_pairs(covariance, ((a, b, by_log_forward[covariance.term[a]] / 2) for a, b in pairs))
+        for term, weights in covariance.long_terms():
+            tails = covariance.drivers.tails(weights)
+            by_step = by_step + by_log_forward[term] / 2 * tails * tails.transpose(0, 2, 1)
+        return by_step
 
     def _drift_exposures(self, by_log_forward: Floats) -> Iterable[tuple[Ints, Floats, Floats]]:
         """The Itô drift and the quanto drift: each driver's partner, the decay, and ∂V/∂(the step's drift)."""

@@ -11,6 +11,7 @@ from pannier.problem.drivers import Drivers
 
 _CHUNK_CELLS = 1 << 22
 _LARGEST_TABLE = 1 << 24
+_FEW_PAIRS = 1 << 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +49,9 @@ class Covariance:
             return self.loading**2 * drivers.integral(drivers.vols**2, 2 * drivers.decay)[self.step, self.driver]
         variances = np.zeros(self.size)
         for left, right in self.links_within_terms():
-            variances += np.bincount(self.term[left], self._between(left, right), self.size)
+            variances += np.bincount(self.term[left], self._between_few(left, right), self.size)
+        for term, weights in self.long_terms():
+            variances[term] = np.vdot(weights, drivers.covariance_times(weights))
         return np.maximum(variances, 0.0)
 
     @functools.cached_property
@@ -108,14 +111,19 @@ class Covariance:
         return Covariance(self.drivers, term, self.driver[links], self.step[links], self.loading[links])
 
     def links_within_terms(self) -> Iterator[tuple[Ints, Ints]]:
-        """Every ordered pair of links of one term, in batches."""
-        counts = np.bincount(self.term)[self.term]
+        """Every ordered pair of links of one term, in batches, for all but the `long_terms`."""
+        counts = np.where(self._is_long, 0, np.bincount(self.term))[self.term]
         batch = max(1, _CHUNK_CELLS // int(counts.max(initial=1)))
         for start in range(0, len(self.term), batch):
             repeats = counts[start : start + batch]
             left = np.repeat(np.arange(start, start + len(repeats)), repeats)
             offset = np.arange(len(left)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
             yield left, self.first_links[self.term[left]] + offset
+
+    def long_terms(self) -> Iterator[tuple[int, Floats]]:
+        """Each term whose pairs of links would cost more than a pass over the grid, with its weights on the grid."""
+        for term in np.flatnonzero(self._is_long).tolist():
+            yield term, self.to_grid(np.eye(self.size, 1, -term))
 
     def carried(self, left: Ints, right: Ints) -> Floats:
         """The product of two links' loadings, the later one decayed back to the earlier one's time."""
@@ -142,6 +150,19 @@ class Covariance:
     @functools.cached_property
     def _states_are_distinct(self) -> bool:
         return bool(np.bincount(self.state).max(initial=0) <= 1)
+
+    @functools.cached_property
+    def _is_long(self) -> Bools:
+        return np.bincount(self.term) ** 2 > max(_FEW_PAIRS, self.drivers.vols.size * len(self.drivers.names))
+
+    def _between_few(self, left: Ints, right: Ints) -> Floats:
+        """As `_between`, but integrating only the pairs of drivers that occur."""
+        drivers, count = self.drivers, len(self.drivers.names)
+        pairs, column = np.unique(self.driver[left] * count + self.driver[right], return_inverse=True)
+        first, second = np.divmod(pairs, count)
+        rates = drivers.correlation[first, second] * drivers.vols[:, first] * drivers.vols[:, second]
+        table = drivers.integral(rates, drivers.decay[first] + drivers.decay[second])
+        return self.carried(left, right) * table[np.minimum(self.step[left], self.step[right]), column]
 
     def _between(self, left: Ints, right: Ints) -> Floats:
         """The covariance of two links."""
