@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 import pannier as pn
 from pannier.market.bumps import with_correlation_shift, with_prices, with_rate_shift, with_vol_shifts
+from pannier.market.monotone import monotone_cubics
 from pannier.problem.joint import driver_names, drivers_of, joint_prices
 from pannier.problem.reduction import reduce
 
@@ -42,6 +43,13 @@ def test_a_european_option_reads_the_surface_at_its_strike(strike):
     for time, row in zip([1, 2], vols, strict=True):
         variance = reduce(pn.Put(pn.Average("A", [time]), strike), market).covariance.variances[0]
         assert variance == pytest.approx(time * PchipInterpolator(strikes, row)(np.clip(strike, 40, 70)) ** 2)
+
+
+@pytest.mark.parametrize("count", [2, 3, 7])
+def test_the_monotone_cubic_is_scipys(count):
+    random = np.random.default_rng(count)
+    knots, values = random.uniform(0.1, 3, count).cumsum(), random.integers(0, 8, (count, 300)) / 10
+    np.testing.assert_allclose(monotone_cubics(knots, values), PchipInterpolator(knots, values).c, atol=1e-12)
 
 
 def test_contracts_correlate_by_the_gap_between_expiries():

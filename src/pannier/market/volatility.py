@@ -18,6 +18,7 @@ from pannier.checks.spec import spec
 from pannier.checks.spelling import fold
 from pannier.errors import InputError
 from pannier.market.clock import check_points, pillar_years
+from pannier.market.monotone import monotone_cubics
 
 
 @spec
@@ -113,20 +114,17 @@ class Smile:
 
     def read(self, levels: Floats) -> tuple[Floats, Floats]:
         """Each pillar's vol at its own level, and the slope there."""
-        knots = self._cubics.x
+        knots, cubics = self._cubics
         inside = np.clip(levels, knots[0], knots[-1])
         piece = np.searchsorted(knots[1:-1], inside, side="right")
-        a, b, c, d = self._cubics.c[:, piece, np.arange(len(levels))]
+        a, b, c, d = cubics[:, piece, np.arange(len(levels))]
         x = inside - knots[piece]
         return ((a * x + b) * x + c) * x + d, ((3 * a * x + 2 * b) * x + c) * (inside == levels)
 
     @functools.cached_property
-    def _cubics(self) -> Any:
-        from scipy.interpolate import PchipInterpolator
-
-        return PchipInterpolator(
-            self.surface.strikes if self.is_by_strike else self.surface.moneyness, np.transpose(self.surface.vols)
-        )
+    def _cubics(self) -> tuple[Floats, Floats]:
+        knots = np.array(self.surface.strikes if self.is_by_strike else self.surface.moneyness)
+        return knots, monotone_cubics(knots, np.transpose(self.surface.vols))
 
 
 def vol_in_years(vol: float | ImpliedVols | VolSurface, today: datetime.date | None, field: str) -> VolCurve | Smile:
