@@ -10,6 +10,7 @@ from pannier.qmc.states import Separation, States
 from pannier.qmc.stepping import Stepping
 
 _ROUNDING = 1e-14
+_RANKED_INPUTS = 512  # later coordinates are no better than each other, so they are read in the order of memory
 _SHORTEST_STEP = 1e-6  # of the longest: dividing by a step's deviation magnifies rounding
 
 
@@ -33,7 +34,7 @@ def bridged(stepping: Stepping) -> Factor:
     That is a rotation of the inputs, so the covariance stays exact whatever the models are.
     """
     count, order = len(stepping.chains), np.argsort(stepping.chains, kind="stable")
-    first = _chain_starts(stepping.chains[order])
+    first = np.searchsorted(stepping.chains[order], stepping.chains[order])
     lengths = np.maximum(stepping.lengths / (stepping.lengths.max() or 1.0), _SHORTEST_STEP)[order]
     variances = np.concatenate([chain.cumsum() for chain in np.split(lengths, np.unique(first)[1:])])
     bridges, rows = _bridges(stepping.chains[order], variances, np.zeros(count), stepping.strengths[order])
@@ -41,12 +42,15 @@ def bridged(stepping: Stepping) -> Factor:
     deviations = np.sqrt(variances - np.roll(variances, 1) * has_previous)
     sources = np.column_stack([rows, np.roll(rows, 1)])
     weights = np.column_stack([1 / deviations, -(has_previous / deviations)])
-    undo = np.argsort(order)
+    undo = _places(order)
     return joined([bridges, sparse_piece(count, sources[undo], weights[undo]), *stepping.pieces])
 
 
-def _chain_starts(sorted_chains: Ints) -> Ints:
-    return np.searchsorted(sorted_chains, sorted_chains)
+def _places(order: Ints) -> Ints:
+    """The inverse of a permutation."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
 
 
 def _bridges(chains: Ints, variances: Floats, decayed_times: Floats, strengths: Floats) -> tuple[Factor, Ints]:
@@ -55,10 +59,8 @@ def _bridges(chains: Ints, variances: Floats, decayed_times: Floats, strengths: 
     Inputs go to the points that move their chain's sum the most, counting each chain by its strength.
     """
     order = np.argsort(chains, kind="stable")
-    first, place = np.empty_like(order), np.empty_like(order)
-    first[order], place[order] = _chain_starts(chains[order]), np.arange(len(order))
-    length = np.bincount(chains)[chains]
-    before, after, level = _bisect(place - first + 1, length)
+    first = np.searchsorted(chains[order], chains)
+    before, after, level = _bisect(_places(order) - first + 1, np.bincount(chains)[chains])
     left, right = order[first + before - 1], order[first + after - 1]
 
     # y = a y_left + noise of variance p, and y_right = b y + noise of variance q.
@@ -70,13 +72,13 @@ def _bridges(chains: Ints, variances: Floats, decayed_times: Floats, strengths: 
     total = np.where(informs, total, 1.0)
     remains = np.where(informs, q / total, 1.0)
 
-    importance = strengths * p * remains * (after - before)
-    inputs, coordinate, rows = int(np.count_nonzero(p * remains)), np.empty_like(order), np.empty_like(order)
-    coordinate[np.lexsort((-importance, p * remains == 0))] = np.arange(len(order))
-    by_level = np.argsort(level, kind="stable")
-    rows[by_level] = np.arange(len(order))
-    sources = np.column_stack([coordinate, inputs + rows[left], inputs + rows[right]])
-    weights = np.column_stack([np.sqrt(p * remains), a * remains, b * p / total])
+    noise, by_level = p * remains, np.argsort(level, kind="stable")
+    inputs, rows = int(np.count_nonzero(noise)), _places(by_level)
+    ranked = np.lexsort((-strengths * noise * (after - before), noise == 0))
+    unranked = ranked[_RANKED_INPUTS:inputs]
+    unranked[:] = by_level[np.sort(rows[unranked])]
+    sources = np.column_stack([_places(ranked), inputs + rows[left], inputs + rows[right]])
+    weights = np.column_stack([np.sqrt(noise), a * remains, b * p / total])
     sources[weights == 0] = 0  # a row that is sure to be written
     groups = np.searchsorted(level[by_level], np.arange(level.max() + 2))
     return sparse_piece(inputs, sources[by_level], weights[by_level], groups), rows

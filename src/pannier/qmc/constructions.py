@@ -19,9 +19,12 @@ from pannier.qmc.states import States
 from pannier.qmc.steering import pinned, rotated, unit_axis
 from pannier.qmc.stepping import is_worth_filling, step_by_step
 
-_ALWAYS_DENSE = 64
-_DENSE_UNLESS_SEPARABLE = 256
+# Sizes, in terms, up to which a dense factor takes less time for its set-up and a few thousand paths.
+_ALWAYS_DENSE = 72
+_DENSE_UNLESS_SEPARABLE = 144
 _DENSE_BEFORE_KRONECKER = 1_024
+
+_MOST_COARSE_FOR_ASSETS = 256
 _COLUMN_CELLS = 1 << 22
 
 
@@ -86,7 +89,7 @@ def construct(
         return _kronecker(Kronecker.of(states), direction, fraction)
     if fraction < 1 or _is_cheaper_dense(states):
         return _principal(covariance, emphases, direction, fraction)
-    return _steered(_bridge(states), states, emphases, direction)
+    return _steered(states, emphases, direction)
 
 
 def has_kronecker_spectrum(states: States, field: str) -> bool:
@@ -145,27 +148,35 @@ def _kronecker(kronecker: Kronecker, direction: Floats | None, fraction: float) 
     return dataclasses.replace(_in_order(kronecker.factor(count), variances, direction), truncated=truncated)
 
 
-def _in_order(factor: Factor, variances: Floats, direction: Floats | None) -> Construction:
-    """The factor with its inputs in their own order, less the direction."""
+def _in_order(factor: Factor, variances: Floats, direction: Floats | None, columns: int = 0) -> Construction:
+    """The factor with its inputs in their own order, less the direction. The first `columns` are worked out now."""
     if direction is None:
-        return Construction(factor, None, variances, False)
-    axis = unit_axis(pull_back(factor, direction), direction, variances)
-    slopes = apply(factor, axis[:, None])[:, 0]
+        return Construction(factor, None, variances, False, apply(factor, np.eye(columns)) if columns else None)
+    inputs = np.eye(factor.inputs, columns + 1)
+    inputs[:, -1] = axis = unit_axis(pull_back(factor, direction), direction, variances)
+    outputs = apply(factor, inputs)
+    slopes = outputs[:, -1].copy()
     if factor.inputs == 1 and axis.any():
         return _dense(np.zeros((len(slopes), 0)), slopes, False)
-    return Construction(pinned(factor, axis), slopes, np.maximum(variances - slopes**2, 0.0), False)
+    known = outputs[:, :-1] - slopes[:, None] * axis[:columns] if columns else None
+    return Construction(pinned(factor, axis), slopes, np.maximum(variances - slopes**2, 0.0), False, known)
 
 
-def _steered(bridge: Factor, states: States, emphases: Floats, direction: Floats | None) -> Construction:
-    """The bridge, with its first inputs turned into the principal components of the coarse paths that they span."""
-    plain = _in_order(bridge, states.covariance.variances, direction)
+def _steered(states: States, emphases: Floats, direction: Floats | None) -> Construction:
+    """A bridge, with its first inputs turned into the principal components of the coarse paths that they span.
+
+    Those are within a few percent of the true components, and prices converge as fast as with `pca`.
+    """
+    bridge = _bridge(states)
+    count = min(bridge.inputs, _coarse_inputs(states), max(8, _COLUMN_CELLS // bridge.rows))
+    plain = _in_order(bridge, states.covariance.variances, direction, count)
     if plain.factor.inputs == 0:
         return plain
-    count = min(bridge.inputs, _coarse_inputs(states), max(8, _COLUMN_CELLS // bridge.rows))
-    coarse = apply(plain.factor, np.eye(count))
-    rotation = principal_rotation(coarse, emphases)
-    return dataclasses.replace(plain, factor=rotated(plain.factor, rotation), known_columns=coarse @ rotation)
+    rotation = principal_rotation(plain.columns, emphases)
+    return dataclasses.replace(plain, factor=rotated(plain.factor, rotation), known_columns=plain.columns @ rotation)
 
 
 def _coarse_inputs(states: States) -> int:
-    return math.isqrt(4 * states.covariance.size)
+    """Four multiplications a term. A bridge of innovations has not ordered the assets, so each needs two of its own."""
+    for_assets = 0 if _has_separable_bridge(states) else min(2 * len(states.drivers), _MOST_COARSE_FOR_ASSETS)
+    return max(math.isqrt(4 * states.covariance.size), for_assets)

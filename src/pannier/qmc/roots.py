@@ -54,7 +54,7 @@ def principal_rotation(root: Floats, emphases: Floats) -> Floats:
 
 def principal_root(root: Floats, emphases: Floats, variances: Floats) -> Floats:
     """The principal components themselves, largest first, less those that are null against `variances`."""
-    components = root @ principal_rotation(root, emphases)
+    components = root @ principal_rotation(root, emphases) if root.size > 1 else np.abs(root)
     return components.compress(~is_null_column(components, variances), axis=1)
 
 
