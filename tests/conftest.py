@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def emulator():
-    """The emulated GPU, whether or not there is a real one: its memory cap, and its record of launches and transfers."""
+    """The emulated GPU, even beside a real one: its memory cap, and its record of launches and transfers."""
     from tests.gpu.emulator.cupy import emulated_gpu
     from tests.gpu.emulator.kernels import COMPILER
 

@@ -1,6 +1,7 @@
 """The primitives as CUDA kernels. Launches are queued, and the host waits only for a batch's sums."""
 
 import functools
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,6 +91,14 @@ class GpuBackend(Backend):
         if batches.ran_out:
             self._most_cells = batches.most_paths * cells
         return sums
+
+    def constant(self, array: Any) -> DeviceArray:
+        """The copy goes when the host array does, so a book does not fill the device with finished trades' tables."""
+        key, constants = id(array), self._constants
+        if key not in constants:
+            copy = super().constant(array)
+            constants[key] = weakref.ref(array, lambda _: constants.pop(key, None)), copy
+        return constants[key][1]
 
     def to_host(self, array: DeviceArray) -> Any:
         return self.xp.asnumpy(array)

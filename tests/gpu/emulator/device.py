@@ -9,7 +9,7 @@ class OutOfMemoryError(MemoryError):
 
 
 class Device:
-    """`capacity` is what the driver reports. `withheld` bytes of it fail all the same, as if another program took them."""
+    """`capacity` is what the driver reports. `withheld` bytes of it fail anyway, as if others took them."""
 
     def __init__(self):
         self.used = 0

@@ -21,7 +21,7 @@ _SANITIZING = ("-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-reco
 
 
 def kernel_names(code):
-    return re.findall(r"^PANNIER_KERNEL (\w+)\(", code, flags=re.MULTILINE)
+    return re.findall(r"^PANNIER_(?:LARGE_)?KERNEL (\w+)\(", code, flags=re.MULTILINE)
 
 
 @functools.cache

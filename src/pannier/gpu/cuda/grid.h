@@ -9,8 +9,9 @@ namespace pannier::gpu {
 using Real = PANNIER_REAL;
 constexpr int block_threads = PANNIER_BLOCK_THREADS;
 
-// Asking for one resident block leaves the compiler all 255 registers, so it has no reason to spill.
-#define PANNIER_KERNEL extern "C" __global__ void __launch_bounds__(block_threads, 1)
+// A multiprocessor's 65,536 registers are shared among its resident blocks. Left to choose, the compiler spills.
+#define PANNIER_KERNEL extern "C" __global__ void __launch_bounds__(block_threads, 8)  // 64 registers a thread
+#define PANNIER_LARGE_KERNEL extern "C" __global__ void __launch_bounds__(block_threads, 1)  // up to 255
 
 PANNIER_INLINE Index thread_number() { return Index(blockIdx.x) * block_threads + threadIdx.x; }
 

@@ -19,9 +19,9 @@ PANNIER_INLINE void exponentiate_column(const Real* levels, Index terms, Rows<Re
 }
 
 // The first `log_rows` of `inputs` are log moves, which become terms in place. With none, `inputs` are only read.
-PANNIER_KERNEL evaluate_paths(const int* __restrict__ ints, const Real* __restrict__ reals,
-                              const Real* __restrict__ levels, Index log_rows, Index paths, Real* __restrict__ inputs,
-                              Real* __restrict__ outputs) {
+PANNIER_LARGE_KERNEL evaluate_paths(const int* __restrict__ ints, const Real* __restrict__ reals,
+                                    const Real* __restrict__ levels, Index log_rows, Index paths,
+                                    Real* __restrict__ inputs, Real* __restrict__ outputs) {
   const Index path = thread_number();
   if (path >= paths) return;
   const Rows<Real> column = {inputs + path, paths};

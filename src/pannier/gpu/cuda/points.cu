@@ -10,8 +10,8 @@ constexpr int tile_paths = PANNIER_TILE_PATHS, tile_steps = tile_paths / warp_la
 static_assert(tile_steps <= 32, "a thread marks its steps in one word");
 
 // A thread for each of the `rows` that are Sobol's. `generators` is (bits + 1, rows).
-PANNIER_KERNEL scramble_generators(const u32* packed, Index first_scramble, Index scrambles, Index rows, Index bits,
-                                   u32* generators) {
+PANNIER_LARGE_KERNEL scramble_generators(const u32* packed, Index first_scramble, Index scrambles, Index rows,
+                                         Index bits, u32* generators) {
   __shared__ u32 tables[(word_bits + 1) * block_threads];  // each entry is rewritten up to `bits` times
   const Index row = thread_number();
   if (row >= rows) return;

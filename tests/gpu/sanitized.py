@@ -1,0 +1,37 @@
+"""What test_sanitizer.py runs under AddressSanitizer: every kernel, at sizes that fill no block, then one overrun."""
+
+import itertools
+
+from pannier.gpu.backend import GpuBackend
+from pannier.gpu.launch import launch
+from pannier.gpu.source import Unit
+from pannier.kernels.plans import Block
+from tests.gpu import plans
+from tests.gpu.emulator.cupy import emulated_gpu
+
+BLOCKS = Block(range(3, 6), 490, 601), Block(range(1), 0, 1), Block(range(1), 2**32 - 1025, 1025)
+
+
+def run_primitives(backend):
+    for block, sequence, mirrored in itertools.product(BLOCKS, ("sobol", "halton", "random"), (False, True)):
+        stream = plans.stream(sequence, mirrored=mirrored, stratified=True)
+        backend.inverse_normal(backend.uniforms(stream, block))
+        backend.normals(stream, block)
+    factors = plans.dense_factor(), plans.random_walk(), plans.staged_factor()
+    for block, factor, tilt in itertools.product(BLOCKS, factors, (plans.NO_TILT, plans.MIXTURE)):
+        sampler = plans.sampler(factor, tilt)
+        backend.kernel_sums(sampler, plans.remainders(), block)
+        terms, _ = backend.sample(sampler, backend.normals(sampler.stream, block))
+        backend.scramble_sums(backend.evaluate(plans.remainders(), terms), block)
+
+
+def overrun(xp):
+    launch(xp, Unit("points", "double"), "invert_uniforms", 300, xp.full(300, 0.5), 300, xp.empty(299))
+
+
+if __name__ == "__main__":
+    with emulated_gpu() as device:
+        backend = GpuBackend()
+        run_primitives(backend)
+        print(*device.launches, "clean", flush=True)
+        overrun(backend.xp)

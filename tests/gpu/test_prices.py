@@ -1,0 +1,51 @@
+"""Whole runs on the GPU, against the NumPy backend on the same points and against independent prices."""
+
+import numpy as np
+import pytest
+
+import pannier as pn
+from benchmarks.workloads import CONVERGED, two_assets, workload
+
+
+def both(trade, market, **settings):
+    return (pn.price(trade, market, pn.Method(backend=name, paths=2500, **settings)) for name in ("gpu", "numpy"))
+
+
+@pytest.mark.parametrize("name", [name for name in CONVERGED if name != "index-40x252"])
+def test_workloads_agree_with_numpy(gpu, name):
+    found, expected = both(*workload(name))
+    assert found.backend == "gpu"
+    assert found.value == pytest.approx(expected.value, rel=1e-10)
+    assert found.stderr == pytest.approx(expected.stderr, abs=1e-10 * expected.value)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"sequence": "halton"},
+        {"sequence": "random"},
+        *({"construction": name} for name in ("kronecker", "bridge", "cholesky")),
+    ],
+    ids=str,
+)
+def test_methods_agree_with_numpy(gpu, settings):
+    found, expected = both(*two_assets(strike=np.array([120.0, 180.0, 260.0])), **settings)
+    np.testing.assert_allclose(found.value, expected.value, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("precision", "rtol"), [("double", 1e-6), ("single", 1e-5)])
+@pytest.mark.parametrize("name", ["basket-2x10", "digital-2x10", "asian-1x252"])
+def test_a_run_to_tolerance_finds_the_converged_price(gpu, name, precision, rtol):
+    found = pn.price(*workload(name), pn.Method(backend=gpu, precision=precision, rtol=rtol))
+    value, stderr = CONVERGED[name]
+    assert found.converged
+    assert abs(found.value - value) < 4 * np.hypot(found.stderr, stderr)
+
+
+def test_a_price_does_not_depend_on_free_memory(emulator):
+    method = pn.Method(backend="gpu", paths=40_000)
+    roomy, batches = pn.price(*two_assets(), method), emulator.launches["sum_chunks"]
+    emulator.reset()
+    emulator.capacity = emulator.used + 1_500_000
+    assert pn.price(*two_assets(), method).value == pytest.approx(roomy.value, rel=1e-15)
+    assert emulator.launches["sum_chunks"] > 10 * batches
