@@ -31,7 +31,7 @@ def load(path: Path, trades: int) -> None:
 def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        for trades, repeats in ((10_000, 3), (100_000, 1)):
+        for trades, repeats in ((10_000, 2), (100_000, 1)):
             write_book(path := Path(folder) / "trades.csv", trades)
             seconds = best_seconds(functools.partial(load, path, trades), repeats)
             bare = best_seconds(lambda: list(csv.DictReader(path.read_text().splitlines())), repeats)

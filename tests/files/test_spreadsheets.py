@@ -42,6 +42,13 @@ def test_dataframes_give_the_same_job_as_csv_files():
     assert (read.market, read.trades) == (expected.market, expected.trades)
 
 
+def test_a_dataframe_may_hold_arrays_and_be_indexed_by_id():
+    days = pd.date_range("2026-04-01", periods=2)
+    book = pd.DataFrame({"schedule": [np.array([0.5, 1]), days], "type": "put", "strike": 9, "asset": "A"}, ["x", "y"])
+    expected = pn.Put(pn.Average("A", [0.5, 1]), 9, id="x"), pn.Put(pn.Average("A", days), 9, id="y")
+    assert load_job(job(trades=book)).trades == expected
+
+
 def test_one_workbook_is_a_whole_job(tmp_path):
     with pd.ExcelWriter(tmp_path / "job.xlsx") as writer:
         for name, frame in frames().items():

@@ -51,6 +51,8 @@ def test_files_as_people_save_them_give_the_same_trades(tmp_path, form):
         ("x,call,1,1,A,1,1\nx,call,1,1,B,heavy,1", "row 3: weight: 'heavy' is not a number"),
         ("x,call,1,1,A,1,1\nx,call,2,1,B,1,1", "row 3: strike: '2' conflicts with '1'"),
         ("x,call,1,1,A,1,1\nx,call,1,1,A,1,1", "row 3: is a duplicate of row 2"),
+        ('x,call,"90,100,110",1,A,1,1', "row 2: '90,100,110' is ambiguous, one number or several"),
+        ('x,call,1.5,1,A,1,"1,2"', "row 2: '1,2' is ambiguous, one number or several"),
         (",call,1,1,A,1,1", "row 2: id: is blank"),
         ("x,cal,1,1,A,1,1", "row 2: type: 'cal' is unknown; did you mean 'call'"),
     ],
@@ -83,6 +85,10 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     text = "ref;desk;type;strike;quantity;asset;schedule\nx;oil;call;35;1.500;A;03/04/2026\n"
     options = {"columns": {"ref": "id"}, "ignore": "desk", "decimal": ",", "date_order": "dmy"}
     assert trades_in(tmp_path, text, **options) == (pn.Call(pn.Average("A", APRIL[:1]), 35, quantity=1500, id="x"),)
+
+
+def test_a_strike_may_have_a_thousands_separator(tmp_path):
+    assert trades_in(tmp_path, HEADER + 'x,call,"2,500",1,A,0.5,1')[0].strike == 2500
 
 
 def test_a_quantity_with_a_thousands_point_is_not_read_as_a_fraction(tmp_path):

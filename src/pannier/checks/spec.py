@@ -121,7 +121,7 @@ class Tagged:
         def check_tag(value: Any) -> Any:
             if not isinstance(value, (Mapping, *members.values())):
                 raise InputError(f"{show(value)} is not a table with a {self.key!r}; write it as one")
-            if isinstance(value, Mapping) and not (type(tag_of(value)) is str and tag_of(value) in members):
+            if isinstance(value, Mapping) and not (isinstance(tag_of(value), str) and tag_of(value) in members):
                 keys = [key for key in value if nearest_spelling(key, [self.key]) == self.key]
                 if keys:  # a second spelling stays, to be refused as a duplicate
                     written = self.key if self.key in keys else keys[0]

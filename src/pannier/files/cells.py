@@ -5,13 +5,17 @@ from typing import Any
 
 from pannier.checks.dates import looks_like_date
 from pannier.checks.fields import is_sequence
-from pannier.checks.spelling import looks_like_number, spelling_of
+from pannier.checks.messages import show
+from pannier.checks.spelling import Spelling, looks_like_number, spelling_of
+from pannier.errors import InputError
 
 
 def entries_of(cell: Any) -> list[Any]:
     """Semicolons, bars and line breaks always separate entries. Commas and spaces do between numbers or dates."""
     if not isinstance(cell, str):
         return list(cell) if is_sequence(cell) else [cell]
+    if cell.replace(".", "", 1).isdigit():  # the usual cell, without the cost of splitting it
+        return [cell]
     spelling = spelling_of(cell)
     in_brackets = cell.startswith("[") and cell.endswith("]")
     text = cell[1:-1] if in_brackets else cell
@@ -21,12 +25,26 @@ def entries_of(cell: Any) -> list[Any]:
     elif len(parts) == 1 and not _is_value(text):
         separators = (r",?\s+", r",\s+") if spelling.decimal == "," else (r",\s+", r"[,\s]+")
         parts = next((split for each in separators if all(map(_is_value, split := _split(text, each)))), parts)
+    elif len(parts) == 1 and _may_be_list(text, spelling):
+        raise InputError(
+            f"{show(text)} is ambiguous, one number or several; "
+            "separate entries with semicolons, or write the number with only digits and a decimal point"
+        )
     return [spelling.mark(part) for part in parts]
 
 
 def one_or_more(cell: Any) -> Any:
     entries = entries_of(cell)
     return entries[0] if len(entries) == 1 else entries
+
+
+def _may_be_list(number: str, spelling: Spelling) -> bool:
+    """90,95 among decimal points, and 90,100,110, are as likely ladders as numbers. 2,500 is not."""
+    if not re.fullmatch(r"[1-9]\d{0,2}([, ][1-9]\d{0,2})+", number) or ("," in number and spelling.decimal == ","):
+        return False
+    groups = [int(group) for group in re.split("[, ]", number)]
+    is_ladder = groups == sorted(set(groups)) and groups[-1] <= 3 * groups[0]
+    return is_ladder or (groups[-1] < 100 and spelling.decimal == "unknown")
 
 
 def _split(text: str, separator: str) -> list[str]:

@@ -14,6 +14,7 @@ from pannier.checks.messages import show, suggest
 from pannier.checks.spelling import Spelling, fold, trim
 from pannier.errors import InputError
 from pannier.files.delimited import split_rows
+from pannier.files.documents import SYNTAXES
 from pannier.files.source import Source, is_frame
 from pannier.files.text import decode, read_bytes
 from pannier.files.workbooks import is_workbook, read_sheet
@@ -37,12 +38,17 @@ class Table:
         heading = f", column {show(self.header[column])}" if column is not None and self.header[column] else ""
         return InputError(f"{self.name}, row {row}{heading}: {reason}")
 
-    def records(self, known: Iterable[str], aliases: Mapping[str, str]) -> list[Record]:
-        """Each row's filled cells by key. A heading is one of `known` or of `aliases`."""
+    def records(self, known: Iterable[str], aliases: Mapping[str, str], label: str = "") -> list[Record]:
+        """Each row's filled cells by key. A heading is one of `known` or of `aliases`.
+
+        A first column with no heading, as a DataFrame's index has, is the key `label` unless another column is.
+        """
         names = list(known)
         spellings = {fold(name): key for name, key in (*aliases.items(), *zip(names, names, strict=True))}
         keys: dict[int, str] = {}
-        for at, heading in enumerate(self.header):
+        is_unlabelled = all(spellings.get(fold(heading)) != label for heading in self.header)
+        for at, written in enumerate(self.header):
+            heading = written or (label if at == 0 and is_unlabelled else "")
             key = spellings.get(fold(heading))
             if not heading:
                 row, cells = next(row for row in self.rows if row[1][at] is not None)
@@ -134,6 +140,8 @@ def read_grid(source: Source, usual_sheet: str) -> Grid:
     elif is_workbook(content):
         title, rows, serial_dates = read_sheet(content, source.file, source.sheet, usual_sheet)
         name = f"{source.file}, sheet {title!r}"
+    elif Path(source.file).suffix.lower() in SYNTAXES:
+        raise InputError(f"{source.file}: is not a table; give the {usual_sheet} as CSV or Excel, or in the job itself")
     else:
         name = source.file
         rows, delimiter = split_rows(decode(content, name, source.encoding), name, source.delimiter)
@@ -163,6 +171,8 @@ def _clean(text: str) -> str:
 
 
 def _native(cell: Any, spelling: Spelling) -> Any:
+    if getattr(cell, "ndim", 0):
+        return list(cell)  # a DataFrame's cell may hold an array
     if isinstance(cell, np.number | np.bool_):
         cell = cell.item()
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:

@@ -47,6 +47,8 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, Rows], keep:
 
 def check_destination(path: str | os.PathLike[str], keep: Sequence[Path] = ()) -> Path:
     """Refuse a path that cannot be written, so that a caller can find out before a long run."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path: {path!r:.60} is not a path; name a .csv or .xlsx file")
     target = Path(path)
     if target.suffix.lower() not in (".csv", ".xlsx"):
         raise InputError(f"{target}: is not a kind of table that can be written; end the name in .csv or .xlsx")

@@ -1,6 +1,8 @@
 """A job's `trades`, each checked by itself, so that a bad one does not stop the others."""
 
+import contextlib
 import dataclasses
+import gc
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -28,6 +30,19 @@ class _Written:
     in_table: bool = False
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A large book is millions of objects with no cycles, which each full collection would only walk again."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
+
+
+@_collector_paused()
 def read_book(trades: Any, sources: Sources, assets: Mapping[str, Any]) -> tuple[Trade | Failure, ...]:
     written = list(_gather(trades, sources))
     if not written:

@@ -35,6 +35,8 @@ def estimate_from_history(
     names = (
         prices.assets if assets is None else [to_name(name) for name in (assets if is_sequence(assets) else [assets])]
     )
+    if not names:
+        raise InputError("history: has no asset to estimate; give prices for at least one")
     prices = prices.select(names, parse(Date | None, until, "until"))
     vols, returns = estimate_vols(prices, estimation, names)
     return HistoryEstimate(vols, estimate_correlation(prices, estimation), returns)

@@ -28,7 +28,8 @@ def command_tables(result: Mapping[str, Any]) -> dict[str, list[dict[str, Any]]]
     tables, summary = {}, {}
     for key, value in result.items():
         if isinstance(value, list) and all(isinstance(entry, Mapping) for entry in value):
-            tables[key] = [dict(_flat(rung)) for entry in value for rung in split_ladder(entry)]
+            first = dict.fromkeys(name for name in ("id", "strike") if any(name in entry for entry in value))
+            tables[key] = [first | dict(_flat(rung)) for entry in value for rung in split_ladder(entry)]
         elif key not in _REPORTS:
             summary[key] = value
     return {name: rows for name, rows in (tables | {"summary": [dict(_flat(summary))]}).items() if any(rows)}

@@ -23,12 +23,10 @@ _CURVES = {"rate": "rates", "dividend_yield": "rates", "vol": "vols", "forward":
 def read_assets(source: Source) -> tuple[dict[str, Any], dict[str, str]]:
     """The assets as a job would hold them, and the place of each one's first row."""
     table = read_grid(source, "assets").headed_by([*_COLUMNS, *_ALIASES], "asset, model, forward or spot, and vol")
-    if table.header[0] == "" and not {"asset", *_ALIASES} & set(map(fold, table.header)):
-        table.header[0] = "asset"  # a DataFrame's index
     groups: dict[str, list[Record]] = {}
     spellings: dict[str, str] = {}
     name = None
-    for row, cells in table.records(_COLUMNS, _ALIASES):
+    for row, cells in table.records(_COLUMNS, _ALIASES, "asset"):
         if "asset" not in cells and (name is None or not cells.keys() & {"contract", "time"}):
             raise table.fault(row, "asset: is blank; name it")
         name = _at(table, row, to_name, cells.pop("asset", name))

@@ -1,6 +1,7 @@
 """What the tables share: their keys, and values that several rows may repeat."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from pannier.checks.fields import to_date, to_number
 from pannier.checks.messages import show
 from pannier.checks.spelling import fold
 from pannier.errors import InputError
+from pannier.files.cells import entries_of
 from pannier.files.grid import read_grid
 from pannier.files.source import Source
 
@@ -50,5 +52,6 @@ def read_settings(source: Source, section: str, known: list[str]) -> dict[str, A
         if key in settings or len(values) != 1:
             fault = "is a duplicate key" if key in settings else f"has {len(values)} values"
             raise InputError(f"{grid.name}, row {row}: {show(key)} {fault}; give each key one row and one value")
-        settings[key] = values[0]
+        is_list = isinstance(values[0], str) and re.search(r"^\[|[;|]", values[0])
+        settings[key] = entries_of(values[0]) if is_list else values[0]
     return settings

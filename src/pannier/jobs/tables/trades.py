@@ -86,7 +86,7 @@ def read_trades(source: Source) -> Iterator[tuple[TradeRows, dict[str, Any] | In
     """Each trade's rows, and its data or else what is wrong with them."""
     grid = read_grid(source, "trades")
     table = grid.headed_by([*_TRADE, *_LEG], "id, type, strike, asset and schedule")
-    records = table.records([*_TRADE, *_LEG, *filter(_QUOTE.fullmatch, table.header)], _ALIASES)
+    records = table.records([*_TRADE, *_LEG, *filter(_QUOTE.fullmatch, table.header)], _ALIASES, "id")
     if not records:
         raise table.fault(table.header_row, "has no trade under it; add one")
     has_ids = any("id" in cells for _, cells in records)
