@@ -1,0 +1,102 @@
+"""Pilot samples. Their scrambles never count, so nothing that is fitted on them adds a bias."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.estimators.estimator import PILOT_SCRAMBLE
+from pannier.estimators.sampling.functions import PointFunction, host_doubles
+from pannier.kernels.backend import Backend
+from pannier.kernels.plans import Block, Stream, Tilt
+from pannier.method import Method
+from pannier.qmc.streams import make_stream
+
+LEADING_AXES = 32
+PILOT_CELLS = 1 << 20  # held at once
+NO_TILT = Tilt.widening(np.zeros(0))
+_FEW_EVENTS = 12
+
+
+class Purpose(enum.IntEnum):
+    """Each has its own scrambles."""
+
+    SURVEY = 0
+    SEARCH = 1
+    CELLS = 2
+    CONTROLS = 3  # last: it takes many
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Survey:
+    """A function's `values` at pilot points, of which the leading coordinates are kept, and their likelihood ratios."""
+
+    points: Floats
+    weights: Floats
+    values: Floats
+
+    @functools.cached_property
+    def means(self) -> Floats:
+        return self.values @ self.weights / self.weights.sum()
+
+    def moment(self, power: int) -> Floats:
+        """Each output's absolute central moment."""
+        return np.abs(self.values - self.means[:, None]) ** power @ self.weights / self.weights.sum()
+
+    @functools.cached_property
+    def deviations(self) -> Floats:
+        return np.sqrt(self.moment(2))
+
+    @functools.cached_property
+    def grains(self) -> Floats:
+        """E|r|³ / E r², the size of the values that carry the variance: for a rare event, that event's.
+
+        n paths say nothing of what has a chance below 1 / n, so an error bar is no better than about this over n.
+        """
+        variances = self.deviations**2
+        return np.divide(self.moment(3), variances, out=np.zeros_like(variances), where=variances > 0)
+
+    def grains_or(self, earlier: Floats) -> Floats:
+        """`grains` after a technique, or the `earlier` ones where it leaves too few events here to measure."""
+        gaps = np.abs(self.values - np.median(self.values, axis=1, keepdims=True))
+        events = np.count_nonzero(gaps > np.minimum(1e-6 * earlier, 1e-3 * gaps.max(axis=1))[:, None], axis=1)
+        return np.where(events < _FEW_EVENTS, np.maximum(earlier, self.grains), self.grains)
+
+
+def pilot_stream(method: Method, dimensions: int) -> Stream:
+    return make_stream(Method(seed=method.seed), dimensions)
+
+
+def pilot_block(purpose: Purpose, count: int, start: int = 0, scrambles: int = 1) -> Block:
+    return Block(range(PILOT_SCRAMBLE + purpose, PILOT_SCRAMBLE + purpose + scrambles), start, count)
+
+
+def affordable(function: PointFunction, fewest: int, most: int, work: int = 1 << 23) -> int:
+    """A power of two of paths between the two, fewer for a function that is costly."""
+    return min(most, max(fewest, 1 << (work // function.cells).bit_length() >> 1))
+
+
+def take_survey(
+    function: PointFunction, backend: Backend, method: Method, tilt: Tilt = NO_TILT, *, on_cube: bool = False
+) -> Survey:
+    """Of normals drawn with `tilt`, or of uniforms. A function that looks constant is given a longer look."""
+    stream = pilot_stream(method, tilt.selectors + function.dimensions)
+
+    def parts(count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
+        size = affordable(function, 16, count, PILOT_CELLS)
+        for start in range(0, count, size):
+            block = pilot_block(Purpose.SURVEY, size, start)
+            points = backend.uniforms(stream, block) if on_cube else backend.normals(stream, block)
+            weights = np.ones(size) if on_cube else host_doubles(backend, backend.tilt(tilt, points))
+            points = points[tilt.selectors :]
+            leading = host_doubles(backend, points[:LEADING_AXES])
+            yield leading, weights, host_doubles(backend, function(backend, points))
+
+    for count in (affordable(function, 512, 2048), affordable(function, 512, 1 << 17, 1 << 22)):
+        survey = Survey(*(np.concatenate(part, axis=-1) for part in zip(*parts(count), strict=True)))
+        if np.ptp(survey.values, axis=1).any():
+            break
+    return survey

@@ -1,0 +1,97 @@
+"""Composes the listed techniques around a function of normals, into an estimator."""
+
+import dataclasses
+from collections.abc import Collection
+
+import numpy as np
+
+from pannier.arrays import EPSILON, Floats
+from pannier.errors import InputError
+from pannier.estimators.distributions import normal_distribution
+from pannier.estimators.estimator import Estimator
+from pannier.estimators.sampling.adaptive import partitioned
+from pannier.estimators.sampling.controls import controlled
+from pannier.estimators.sampling.functions import Averaged, OnCube, PointFunction
+from pannier.estimators.sampling.guide import Guide
+from pannier.estimators.sampling.importance import tilted
+from pannier.estimators.sampling.pilots import NO_TILT, take_survey
+from pannier.estimators.sampling.stratified import turned
+from pannier.kernels.backend import Backend
+from pannier.kernels.plans import Stream
+from pannier.method import Method
+from pannier.qmc.streams import make_stream
+
+JUMP_IN_GRAINS = 1.5  # rare events of uneven size need more than the rule of three
+_MORO_ERROR = 1e-8  # relative to the spread of what is simulated
+
+
+def listed_techniques(method: Method) -> tuple[str, ...]:
+    """The names in `variance_reduction`, or ("auto",). Naming a `control` under "auto" asks for that control."""
+    if isinstance(method.variance_reduction, str):
+        return ("auto",) if method.control == "auto" else ("control",)
+    if method.control != "auto" and "control" not in method.variance_reduction:
+        raise InputError(
+            f'control: "{method.control}" has no effect unless variance_reduction lists "control"; add it there'
+        )
+    return tuple(method.variance_reduction)
+
+
+def technique_stream(method: Method, techniques: Collection[str], dimensions: int, selectors: int = 0) -> Stream:
+    """The first `selectors` coordinates choose a box or a centre, and are stratified with the one that follows."""
+    stratified = 1 + selectors if "stratified" in techniques else 0
+    return make_stream(method, dimensions, mirrored="antithetic" in techniques, stratified=stratified)
+
+
+def sampled_estimator(
+    function: PointFunction,
+    guide: Guide,
+    backend: Backend,
+    method: Method,
+    techniques: Collection[str],
+    *,
+    offset: Floats | float = 0.0,
+    magnitude: Floats | float,
+    controls: bool = False,
+) -> Estimator:
+    """With `controls`, the function's values are followed by a control of mean zero for each.
+
+    "auto" is stratified sampling, with importance sampling if the guide says that the payoff is rare.
+    """
+    if "auto" in techniques:
+        techniques = ("stratified", "importance") if guide.is_rare else ("stratified",)
+    if "control" in techniques and not controls and "adaptive" not in techniques:
+        raise InputError('variance_reduction: "control" has no control variate here; remove it, or add "adaptive"')
+    dimensions, mirrored = function.dimensions, "antithetic" in techniques
+    if "stratified" in techniques:
+        function, guide = turned(function, guide)
+
+    scouting = guide.tilt(at_origin=0.5)
+    survey = take_survey(function, backend, method, scouting)
+    outputs = function.outputs // (1 + controls)
+    # What is rare enough to be lost in rounding need not be waited for.
+    grains, matters = survey.grains, survey.moment(1)[:outputs] > EPSILON / 2 * magnitude
+    if "importance" in techniques:
+        function, scouting = tilted(function, guide.tilt(), backend, method), NO_TILT
+        survey = take_survey(function, backend, method)
+        grains = survey.grains_or(grains)
+    if controls:
+        stream = technique_stream(method, techniques, function.dimensions, function.dimensions - dimensions)
+        function = controlled(function, stream, backend)
+        survey = take_survey(function, backend, method, scouting)
+        grains = survey.grains_or(grains[:outputs])
+    on_cube = "adaptive" in techniques
+    if on_cube:
+        on_faces = dataclasses.replace(survey, points=normal_distribution(survey.points))
+        local = "control" in techniques and method.control == "auto"
+        function = partitioned(OnCube(function), on_faces, backend, method, controls=local, mirrored=mirrored)
+        grains = take_survey(function, backend, method, on_cube=True).grains_or(grains)
+
+    stream = technique_stream(method, techniques, function.dimensions, function.dimensions - dimensions)
+    return Estimator(
+        Averaged(function, stream, on_cube),
+        offset + np.zeros(outputs),
+        magnitude + np.zeros(outputs),
+        systematic=_MORO_ERROR * survey.moment(1),
+        jump=JUMP_IN_GRAINS * grains * matters,
+        multiple=1 + mirrored,
+    )
