@@ -87,15 +87,15 @@ def test_rolling_futures(legs, strike, weights):
 
 
 @pytest.mark.parametrize(
-    ("interpolation", "fx", "initial", "own_weight"),
+    ("interpolation", "fx", "initial", "own_weight", "techniques"),
     [
-        ("linear", "quanto", [0.4, 0.8], 0),
-        ("step", "quanto", [-0.1, 0.4], 0),
-        ("linear", "composite", [-0.2, -0.1], 0),
-        ("linear", "quanto", [-0.1, 0.8, 1.2], 0.5),
+        ("linear", "quanto", [0.4, 0.8], 0, ["stratified"]),
+        ("step", "quanto", [-0.1, 0.4], 0, "auto"),
+        ("linear", "composite", [-0.2, -0.1], 0, "auto"),
+        ("linear", "quanto", [-0.1, 0.8, 1.2], 0.5, "auto"),
     ],
 )
-def test_relative_performance(interpolation, fx, initial, own_weight):
+def test_relative_performance(interpolation, fx, initial, own_weight, techniques):
     recorded = np.array([[48, 53], [33, 29], [70, 84], [0.9, 1.3]])
     assets = {
         "R": pn.GBM(50, 0.3, currency="EUR"),
@@ -121,5 +121,5 @@ def test_relative_performance(interpolation, fx, initial, own_weight):
         return converted(own[-1] * (stepped if interpolation == "step" else np.interp(lead, leads, shares)), rate, 1.5)
 
     starts, drifts = [50, 30, 80, SPOT_RATE], [FOREIGN_RATE, FOREIGN_RATE, RATE, FX_DRIFT]
-    found = pn.price(trade, market, METHOD)
+    found = pn.price(trade, market, pn.Method(rtol=5e-4, variance_reduction=techniques))
     assert_agrees(found, payoff, TIMES, starts, drifts, lambda t: [0.3, 0.35, 0.2, FX_VOL], correlation, 8e-3)

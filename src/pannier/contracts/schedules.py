@@ -124,15 +124,21 @@ _LISTED = list_of(TIME)
 def to_schedule(value: Any) -> tuple[Moment, ...]:
     """The times of a list, a rule, or a month in one line: "2027-03", or "March 2027 NYSE" with a calendar."""
     if isinstance(value, str):
-        found = _ONE_LINE.fullmatch(value.strip())
-        if found is None:
-            raise InputError(
-                f'{show(value)} is not a list, a rule or a month; write [{show(value)}], or a month as "2027-03 NYSE"'
-            )
-        value = {"month": found["month"], "calendar": found["calendar"]}
+        return _month_dates(value)
     if isinstance(value, Mapping):
         value = parse(Schedule, value, "")
     return value.dates if isinstance(value, Schedule) else _LISTED.convert(value)
+
+
+@functools.lru_cache(maxsize=1024)  # a book repeats a few months many times
+def _month_dates(line: str) -> tuple[datetime.date, ...]:
+    found = _ONE_LINE.fullmatch(line.strip())
+    if found is None:
+        raise InputError(
+            f'{show(line)} is not a list, a rule or a month; write [{show(line)}], or a month as "2027-03 NYSE"'
+        )
+    rule: Schedule = parse(Schedule, {"month": found["month"], "calendar": found["calendar"]}, "")
+    return rule.dates
 
 
 class _AnySchedule:
