@@ -1,3 +1,5 @@
+from ..integration import Integral as Integral
+from ..integration import integrate as integrate
 from ..sequences import halton as halton
 from ..sequences import inverse_normal as inverse_normal
 from ..sequences import random as random

@@ -11,7 +11,7 @@ from pannier.arrays import Floats
 from pannier.estimators.modes import find_modes, starting_directions
 from pannier.estimators.preintegration import can_cross
 from pannier.estimators.sampling.guide import Guide
-from pannier.estimators.sampling.linear import pull_back, unit_columns
+from pannier.estimators.sampling.linear import exposures, unit_columns
 from pannier.kernels.conditioning import Conditioning
 from pannier.problem.problem import Problem
 from pannier.qmc.constructions import Construction
@@ -31,14 +31,14 @@ def struck_guide(problem: Problem, construction: Construction, plan: Conditionin
     for rung in sorted(rungs) if problem.payoff.kind != "swap" else ():
         distance = abs(plan.anchors[rung]) if plan.frozen_masses[rung].any() else 3.0
         duals, heights = _peaks(problem, float(plan.strikes[rung]), distance)
-        drifts = pull_back(construction, duals).T
+        drifts = exposures(construction, duals).T
         for drift, height in zip(drifts, heights, strict=True):
             gaps = np.linalg.norm(centres - drift, axis=1)
             if gaps.min(initial=np.inf) > _SAME_PEAK and np.linalg.norm(drift) < farthest:
                 centres, masses = np.vstack([centres, drift]), np.append(masses, np.exp(height - heights[0]))
     kept = np.argsort(-masses, kind="stable")[:_MOST_CENTRES]
     centres, masses = centres[kept], masses[kept]
-    leads = centres[:1].T if len(centres) else pull_back(construction, problem.forwards[:, None])
+    leads = centres[:1].T if len(centres) else exposures(construction, problem.forwards[:, None])
     return Guide(unit_columns(leads[:, leads.any(axis=0)]).T, centres, masses)
 
 

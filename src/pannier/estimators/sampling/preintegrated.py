@@ -15,12 +15,13 @@ from pannier.arrays import EPSILON, DeviceArray, Floats
 from pannier.estimators.distributions import normal_distribution
 from pannier.estimators.preintegration import Preintegration
 from pannier.estimators.sampling.guide import Guide
-from pannier.estimators.sampling.linear import pull_back, push_forward, unit_columns
+from pannier.estimators.sampling.linear import exposures, unit_columns
 from pannier.estimators.sampling.proxies import stand_in
 from pannier.kernels.backend import Backend
 from pannier.kernels.conditioning import Conditioning
 from pannier.kernels.plans import Sampler
 from pannier.problem.problem import Problem
+from pannier.qmc.stages import apply
 
 _POWER_ITERATIONS = 12
 
@@ -73,7 +74,7 @@ def residual_guide(setup: Preintegration) -> Guide:
     weights = (np.abs(plan.forwards) * plan.anchor_factors[len(plan.strikes) // 2])[:, None]
     direction = 1 / np.arange(1.0, inputs + 1)[:, None]
     for _ in range(_POWER_ITERATIONS):
-        direction = unit_columns(pull_back(construction, weights * push_forward(construction, direction)))
+        direction = unit_columns(exposures(construction, weights * apply(construction.factor, direction)))
     centres = np.pad(tilt.shifts, [(0, 0), (0, inputs - tilt.shifts.shape[1])])
     return Guide(direction.T[direction.any(axis=0)], centres, tilt.shares, tilt.scales)
 

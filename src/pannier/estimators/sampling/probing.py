@@ -13,7 +13,7 @@ from pannier.estimators.sampling.custom import CustomValues, term_weights
 from pannier.estimators.sampling.drifts import RELEVANT
 from pannier.estimators.sampling.functions import host_doubles, values_at
 from pannier.estimators.sampling.guide import Guide
-from pannier.estimators.sampling.linear import pull_back, unit_columns
+from pannier.estimators.sampling.linear import exposures, unit_columns
 from pannier.estimators.sampling.pilots import PILOT_CELLS, Purpose, affordable, pilot_block, pilot_stream
 from pannier.kernels.backend import Backend
 from pannier.method import Method
@@ -54,7 +54,7 @@ def _parts(function: CustomValues, weights: Floats, groups: Floats) -> Floats:
     """The directions, a column each, in which the groups of terms rise fastest. Of very many, an even selection."""
     labels = np.unique(groups)
     labels = labels[np.unique(np.linspace(0, len(labels) - 1, _MOST_PARTS).round().astype(int))]
-    parts = unit_columns(pull_back(function.construction, weights[:, None] * (groups[:, None] == labels)))
+    parts = unit_columns(exposures(function.construction, weights[:, None] * (groups[:, None] == labels)))
     return parts[:, parts.any(axis=0)]
 
 

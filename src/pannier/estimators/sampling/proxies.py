@@ -19,10 +19,11 @@ from pannier.approx.sides import Sides, geometric_sides, matched_sides
 from pannier.arrays import DeviceArray, Floats
 from pannier.errors import InputError
 from pannier.estimators.sampling.functions import doubles
-from pannier.estimators.sampling.linear import pull_back, push_forward, unit_columns
+from pannier.estimators.sampling.linear import exposures, unit_columns
 from pannier.kernels.backend import Backend
 from pannier.problem.problem import Payoff, Problem
 from pannier.qmc.constructions import Construction
+from pannier.qmc.stages import apply
 
 _LEAST_SHAPE = 1e-3  # nearer the normal, the shift and the lognormal would cancel to too few digits
 
@@ -120,13 +121,13 @@ def path_control(name: str, problem: Problem, construction: Construction) -> Sta
     """Its mean is worked out from the construction's own normals, so it holds for a truncated one too."""
     payoff, strikes = problem.payoff, problem.effective_strikes
     if name in ("auto", "curran"):
-        axis = unit_columns(pull_back(construction, problem.forwards[:, None]))
-        slopes = push_forward(construction, axis)
+        axis = unit_columns(exposures(construction, problem.forwards[:, None]))
+        slopes = apply(construction.factor, axis)
         mean = ConditionalMean(problem.forwards, slopes[:, 0])
         bounds = mean.value(payoff, strikes, mean.crossings(strikes))
         return CurranControl(payoff, axis.T, slopes, mean.terms(np.zeros(())), strikes[:, None], bounds[:, None])
     law = stand_in(name, problem)
-    axes = unit_columns(pull_back(construction, law.drivers)).T
+    axes = unit_columns(exposures(construction, law.drivers)).T
     if len(axes) == 2:
         own = axes[0] - (axes[0] @ axes[1]) * axes[1]
         if own @ own > 1e-8 and axes[1].any():

@@ -21,7 +21,6 @@ from pannier.kernels.plans import Stream
 from pannier.method import Method
 from pannier.qmc.streams import make_stream
 
-JUMP_IN_GRAINS = 1.5  # rare events of uneven size need more than the rule of three
 _MORO_ERROR = 1e-8  # relative to the spread of what is simulated
 
 
@@ -92,6 +91,7 @@ def sampled_estimator(
         offset + np.zeros(outputs),
         magnitude + np.zeros(outputs),
         systematic=_MORO_ERROR * survey.moment(1),
-        jump=JUMP_IN_GRAINS * grains * matters,
+        jump=grains * matters,
+        unseen=2 * grains * matters,  # an even step has grains of half its height
         multiple=1 + mirrored,
     )
