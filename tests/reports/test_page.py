@@ -25,7 +25,7 @@ def test_every_block_keeps_its_text_as_text():
     parts = [make(AWKWARD) for make in (blocks.heading, blocks.subheading, blocks.paragraph, blocks.notice)]
     parts += [blocks.facts({AWKWARD: AWKWARD}), blocks.listing(AWKWARD, AWKWARD)]
     parts += [blocks.table([AWKWARD, "n"], [[AWKWARD, 1234], [blocks.Cell(AWKWARD, "bad", 2)]], AWKWARD)]
-    found = Page(page(AWKWARD, parts))
+    found = Page(page(AWKWARD, parts).replace("<wbr>", ""))
     assert "b" not in found.tags
     assert found.texts.count(AWKWARD) == 15  # twelve, the title twice, and the link to the heading
     assert "1,234" in found.texts

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
 from pannier.approx.approximation import Approximation, along_ladder
-from pannier.approx.greeks import WITH_GREEKS, analytic_greeks
+from pannier.approx.greeks import analytic_greeks
 from pannier.approx.moment_greeks import Sensitive
-from pannier.approx.names import NAMES, MethodNames
+from pannier.approx.names import NAMES, WITH_GREEKS, MethodNames
 from pannier.approx.outcome import NotApplicable
 from pannier.approx.registry import METHODS, WITH_SHIFT
 from pannier.arrays import Floats
-from pannier.checks.spec import FrozenDict, parse, require
+from pannier.checks.fields import Flag
+from pannier.checks.spec import FrozenDict, parse
 from pannier.contracts.trades import Trade
 from pannier.errors import InputError
 from pannier.market.market import Market
@@ -37,6 +38,7 @@ def approximate(
     `greeks` adds the analytic Greeks of levy, sophis and borovkova. `shift=False` holds Borovkova's shift at zero.
     """
     names = NAMES if name is None else parse(MethodNames, [name] if isinstance(name, str) else name, "name")
+    greeks, shift = parse(Flag, greeks, "greeks"), parse(Flag, shift, "shift")
     check_options(names, greeks, shift)
     rungs = split_ladder(trade, market)
     chains = (Chain(*reduce_with_origin(rung, market)) for rung in rungs)
@@ -70,9 +72,9 @@ def _approximation(name: str, chain: Chain, greeks: bool = False, shift: bool = 
 
 def check_options(names: Sequence[str], greeks: bool, shift: bool) -> None:
     """Refuse an option that none of the methods would use."""
-    if require("greeks", greeks, bool, "give True or False") and not set(names) & set(WITH_GREEKS):
+    if greeks and not set(names) & set(WITH_GREEKS):
         raise InputError(f"greeks: no method that was named has analytic Greeks; use {', '.join(WITH_GREEKS)}")
-    if not require("shift", shift, bool, "give False to hold it at zero") and not set(names) & set(WITH_SHIFT):
+    if not shift and not set(names) & set(WITH_SHIFT):
         raise InputError(f"shift: no method that was named has one; use {' or '.join(WITH_SHIFT)}")
 
 

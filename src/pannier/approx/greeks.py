@@ -13,6 +13,7 @@ from pannier.approx import jets
 from pannier.approx.jets import Jet
 from pannier.approx.moment_greeks import Moments, Sensitive
 from pannier.approx.moments import is_rounding
+from pannier.approx.names import WITH_GREEKS
 from pannier.approx.outcome import NotApplicable, is_spread
 from pannier.approx.pearson import given_short_side, sure_exercise
 from pannier.approx.shifted_lognormal import ShiftedLognormal, fit_three_moments, fit_two_moments
@@ -21,7 +22,6 @@ from pannier.arrays import Bools, Floats
 from pannier.problem.chain import Chain
 from pannier.problem.problem import Payoff, Problem
 
-WITH_GREEKS = ("levy", "sophis", "borovkova")
 _LEAST_RESIDUAL = 1e-6  # of the long side's variance, given the short side: below it the quadrature misses the gamma
 
 # The moments, and the expected payoff as a function of the payoff, the strikes and those moments.

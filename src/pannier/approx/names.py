@@ -22,6 +22,7 @@ NAMES = (
     "kirk",
     "geometric",
 )
+WITH_GREEKS = ("levy", "sophis", "borovkova")
 
 
 def _to_names(given: Any) -> tuple[str, ...]:

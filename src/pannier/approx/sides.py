@@ -9,8 +9,11 @@ import math
 import numpy as np
 
 from pannier.approx.moments import covariance_of_sums
+from pannier.approx.outcome import NotApplicable
 from pannier.arrays import Floats
 from pannier.problem.covariance import Covariance
+
+_LEAST_CROSS_MOMENT = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +43,10 @@ class Sides:
 def matched_sides(forwards: Floats, covariance: Covariance) -> Sides:
     """With the sides' true variances and covariance: (12) and (13)."""
     means, shares = _split(forwards)
-    return _sides(means, np.log1p(covariance_of_sums(shares, covariance)))
+    moments = covariance_of_sums(shares, covariance)
+    if 1 + moments[0, 1] < _LEAST_CROSS_MOMENT:
+        raise NotApplicable("the sides' cross moment is lost to rounding at so high a variance; simulate this trade")
+    return _sides(means, np.log1p(moments))
 
 
 def geometric_sides(forwards: Floats, covariance: Covariance) -> Sides:

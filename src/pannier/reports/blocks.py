@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 Tone: TypeAlias = Literal["good", "fair", "bad", "muted"]
 
-_FIGURE = re.compile(r"[-+]?\d[\d,]*(\.\d+)?(e[-+]?\d+)?( ?%| bp| ms| s| ± .*)?|")
+_FIGURE = re.compile(r"[-+]?\d[\d,]*(\.\d+)?(e[-+]?\d+)?( ?%| bp| ± .*)?|")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,8 +85,9 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]], caption: s
         attributes = f' class="{classes}"' * bool(classes) + f' colspan="{cell.span}"' * (cell.span > 1)
         return f"<{name}{attributes}>{escaped(cell.value)}</{name}>"
 
+    # A long heading may break after an underscore, so that a wide table fits the page.
+    head = "".join(tag("th", column, Cell(name)) for column, name in enumerate(header)).replace("_", "_<wbr>")
     top = "" if caption is None else f"<caption>{escaped(caption)}</caption>"
-    head = "".join(tag("th", column, Cell(name)) for column, name in enumerate(header))
     lines = "\n".join("<tr>" + "".join(tag("td", *each) for each in _placed(row)) + "</tr>" for row in body)
     kind = "table wide" if len(header) > 8 else "table"
     return Block(f'<div class="{kind}"><table>{top}<thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>')

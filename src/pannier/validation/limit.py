@@ -8,17 +8,23 @@ from pannier.validation.tables import axis_name, percent
 
 
 def breaches(results: Sequence[Entry], max_error: float, held: Collection[str]) -> list[dict[str, Any]]:
-    """Of the approximations named in `held`. A trade on which none has a value is a breach too: it was not checked."""
+    """Of the approximations named in `held`. What could not be checked is a breach too: nothing passes unseen."""
     found: list[dict[str, Any]] = []
     for entry in (entry for entry in results if "error" not in entry):
-        if not any("value" in each for name, each in entry["approximations"].items() if name in held):
-            reason = "no approximation that the limit covers has a value, so nothing was checked"
-            found.append({"id": entry["id"], "approximation": None, "reason": reason})
+        found += [{"id": entry["id"], "approximation": None, "reason": reason} for reason in _unchecked(entry, held)]
         for where, point in _points(entry):
             for name, each in point["approximations"].items():
                 if name in held and "value" in each and (excess := _excess(each, point, max_error)):
                     found.append({"id": entry["id"], "approximation": name, "reason": f"{name} is {excess}{where}"})
     return found
+
+
+def _unchecked(entry: Entry, held: Collection[str]) -> Iterator[str]:
+    if not any("value" in each for name, each in entry["approximations"].items() if name in held):
+        yield "no approximation that the limit covers has a value, so nothing was checked"
+    for sweep in entry.get("sweeps", ()):
+        if "skipped" in sweep:
+            yield f"the sweep over {axis_name(sweep)} was not checked: {sweep['skipped']}"
 
 
 def _points(entry: Entry) -> Iterator[tuple[str, Entry]]:

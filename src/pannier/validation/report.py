@@ -15,8 +15,9 @@ from pannier.validation import charts, tables
 from pannier.validation.comparison import BAND_EDGES, GRADES
 from pannier.validation.rows import Entry, as_sweep, by_strike
 
+UNNAMED = "trade-1"  # as a job names its first trade
 _MOST_PLOTTED = 20  # trades: a plot costs far more than the validation that it shows
-_MOST_BREACHES = 20
+_MOST_BREACHES = 10
 
 _SOURCES = {
     "sophis": "Lognormal with the true mean and the geometric proxy's vol. Herrenschmidt, §2.2.",
@@ -41,10 +42,10 @@ _PAPERS = (
 def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], method: Method, **sections: Any) -> str:
     """`result` is the command's JSON, and `sections` are the job's own keys."""
     entries = [entry for entry in result["results"] if "error" not in entry]
-    by_id = {trade.id or "trade": trade for trade in trades}
+    by_id = {trade.id or UNNAMED: trade for trade in trades}
     blocks = [heading("Summary"), *_summary(result, entries)]
     for index, entry in enumerate(entries):
-        blocks += [heading(entry["id"]), *inputs.trade_blocks(by_id[entry["id"]])]
+        blocks += [heading(f"Trade {entry['id']}"), *inputs.trade_blocks(by_id[entry["id"]])]
         blocks += _findings(entry, index < _MOST_PLOTTED)
     blocks += [heading("Market"), *_provenance(result), *inputs.market_blocks(market)]
     blocks += [heading("Method"), *_method(method, entries)]
@@ -55,23 +56,23 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
 def _summary(result: Mapping[str, Any], entries: Sequence[Entry]) -> list[Block]:
     blocks = [paragraph("Each approximation is measured against a simulation of the same trade in the same model.")]
     blocks += [notice(f"{e['id']} failed: {e['error']}", "bad") for e in result["results"] if "error" in e]
-    if "breaches" in result:
-        found, limit = result["breaches"], f"the limit of {100 * result['max_error']:g}%"
-        held = ", ".join(result["checked"])
-        verdict = f"{len(found):,} of the checks failed {limit}" if found else f"Every check was within {limit}"
-        blocks.append(notice(f"{verdict}, which covers: {held}.", "bad" if found else "good"))
-        if found:
-            rows = [[each["id"], each["reason"]] for each in found[:_MOST_BREACHES]]
-            blocks.append(
-                table(["trade", "breach"], rows, f"The first {len(rows)}" if len(found) > len(rows) else None)
-            )
     names = tables.measured(entries)
     if names:
         rows = [row for entry in entries for row in _summary_rows(entry, names)]
         blocks.append(table(["trade", "case", *names], rows, "The largest relative error, coloured by the worst grade"))
+    blocks += _verdict(result) if "breaches" in result else []
     if len(entries) > _MOST_PLOTTED:
         blocks.append(paragraph(f"Only the first {_MOST_PLOTTED} trades have plots."))
     return blocks
+
+
+def _verdict(result: Mapping[str, Any]) -> list[Block]:
+    found, limit = result["breaches"], f"The limit of {100 * result['max_error']:g}% on {', '.join(result['checked'])}"
+    if not found:
+        return [notice(f"{limit} is met in every case.", "good")]
+    rows = [[each["id"], each["reason"]] for each in found[:_MOST_BREACHES]]
+    caption = f"The first {len(rows)}" if len(found) > len(rows) else None
+    return [notice(f"{limit} is not met. Breaches: {len(found):,}.", "bad"), table(["trade", "breach"], rows, caption)]
 
 
 def _summary_rows(entry: Entry, names: Sequence[str]) -> list[list[Any]]:

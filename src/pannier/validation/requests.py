@@ -1,18 +1,36 @@
 """What to sweep, as a job or the command line says it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 from pydantic import BeforeValidator
 
+from pannier import limits
 from pannier.arrays import Floats
-from pannier.checks.fields import NUMBER, Name, integer, list_of, to_number
-from pannier.checks.spec import spec
+from pannier.checks.fields import NUMBER, Name, integer, list_of, to_number, to_tuple, to_vol
+from pannier.checks.spec import parse, spec
 from pannier.errors import InputError
+from pannier.market.correlation import Correlation
 
 MOST_POINTS = 200
 MOST_SWEEPS = 50
+
+
+def _to_positive(value: float) -> float:
+    if value <= 0:
+        raise InputError(f"{value:g} is not above zero; give years to the last fixing, or a multiple of the price")
+    return value
+
+
+# What no trade could take. What this trade cannot take shows when it is built.
+_CHECKS: Mapping[str, Callable[[Any], object]] = {
+    "vol": to_vol,
+    "correlation": lambda value: parse(Correlation, value, ""),
+    "maturity": _to_positive,
+    "moneyness": _to_positive,
+    "fixings": integer(1, limits.FIXINGS_PER_TRADE).convert,
+}
 
 
 @spec
@@ -28,6 +46,11 @@ class SweepRequest:
             raise InputError(f"asset: {self.asset!r} has no effect on a sweep over {self.over}; remove it")
         if self.values is not None and self.over == "all":
             raise InputError("values: cannot suit all the sweeps at once; name one, such as strike")
+        if self.values is not None and self.over in _CHECKS:
+            try:
+                to_tuple(self.values, _CHECKS[self.over])
+            except InputError as error:
+                raise InputError(f"values: {error}") from None
 
 
 def _from_text(request: Any) -> Any:

@@ -16,7 +16,7 @@ from pannier.reports.plots import new_figure
 from pannier.results import Price, plain
 from pannier.validation import charts, rows, tables
 from pannier.validation.comparison import Comparison
-from pannier.validation.report import report
+from pannier.validation.report import UNNAMED, report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,7 +81,7 @@ class Validation(Price, _Tabular):
     def _entry(self) -> dict[str, Any]:
         strike = getattr(self.trade, "strike", None)
         ladder = {"strike": list(strike)} if isinstance(strike, tuple) else {}
-        return {"id": self.trade.id or "trade", **ladder, **self.to_dict()}
+        return {"id": self.trade.id or UNNAMED, **ladder, **self.to_dict()}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -106,7 +106,7 @@ class Sweep(_Tabular):
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each value and approximation."""
-        return rows.sweep_rows(self.trade.id or "trade", self.to_dict())
+        return rows.sweep_rows(self.trade.id or UNNAMED, self.to_dict())
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the relative errors along the sweep."""

@@ -101,9 +101,11 @@ def skipped_lines(approximations: Mapping[str, Entry]) -> list[str]:
 
 def _comparison_table(rung: Entry) -> Table:
     source = f"{rung['paths']:,} paths" if rung["paths"] else "closed form"
-    title = f"{subject(rung)}: reference {reference(rung)} ({source}, {_duration(rung['seconds'])})"
+    title = f"{subject(rung)}: reference {reference(rung)} ({source}, {_milliseconds(rung['seconds'])} ms)"
     rows = [_comparison_row(name, found) for name, found in rung["approximations"].items() if "value" in found]
-    header = ["method", "value", "error", "relative", "time", "grade", "note"]
+    header = ["method", "value", "error", "relative", "ms", "grade", "note"]
+    if not any(row[-1].value for row in rows):
+        header, rows = header[:-1], [row[:-1] for row in rows]
     notes = [note.capitalize() for note in _caveats(rung)] + skipped_lines(rung["approximations"])
     return Table(title, header, rows, notes)
 
@@ -112,7 +114,7 @@ def _comparison_row(name: str, found: Entry) -> list[Cell]:
     notes = ["inside the reference's interval" * found["inside"], found.get("flag")]
     figures = [f"{found['value']:#.8g}".rstrip("."), f"{found['error']:+.3g}", percent(found["relative_error"])]
     return [
-        *map(Cell, [name, *figures, _duration(found.get("seconds"))]),
+        *map(Cell, [name, *figures, _milliseconds(found.get("seconds"))]),
         Cell(found["grade"], TONES[found["grade"]]),
         Cell("; ".join(filter(None, notes))),
     ]
@@ -143,5 +145,5 @@ def _error(found: Mapping[str, Any]) -> Cell:
     return Cell(percent(found["relative_error"], 3), TONES[found["grade"]]) if "value" in found else Cell("")
 
 
-def _duration(seconds: float | None) -> str:
-    return "" if seconds is None else f"{1e3 * seconds:,.1f} ms"
+def _milliseconds(seconds: float | None) -> str:
+    return "" if seconds is None else f"{1e3 * seconds:,.1f}"

@@ -7,9 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pannier import limits
 from pannier.arrays import Floats
-from pannier.checks.fields import integer, to_vol
 from pannier.checks.messages import suggest
 from pannier.contracts.legs import Average
 from pannier.contracts.trades import CustomPayoff, RelativePerformance, StruckTrade, Trade
@@ -53,7 +51,7 @@ class Variations:
 
     def vol(self, vol: float) -> Setting:
         """One flat vol for `asset`, or for every asset of the legs."""
-        vol, assets = to_vol(vol), dict(self.market.assets)
+        assets = dict(self.market.assets)
         for name in self.assets if self.asset is None else [self.asset]:
             asset = assets[name] = dataclasses.replace(assets[name], vol=vol)
             if isinstance(asset, Futures):
@@ -72,8 +70,6 @@ class Variations:
 
     def maturity(self, years: float) -> Setting:
         """The fixings after today stretched so that the last is at `years`. Payment follows it as closely as before."""
-        if years <= 0:
-            raise InputError(f"{years:g} is not after today; give the years to the last fixing")
 
         def stretched(schedule: Any) -> Floats | None:
             if schedule is None:
@@ -98,8 +94,9 @@ class Variations:
 
     def fixings(self, count: float) -> Setting:
         """Each average's fixings after today resampled to `count`, over the same period and with the same weight."""
-        whole = integer(1, limits.FIXINGS_PER_TRADE).convert(count)
-        return self._rescheduled([self._resampled(leg, whole) for leg in self.legs], self.problem.expiry), self.market
+        return self._rescheduled(
+            [self._resampled(leg, int(count)) for leg in self.legs], self.problem.expiry
+        ), self.market
 
     @functools.cached_property
     def legs(self) -> list[Average]:

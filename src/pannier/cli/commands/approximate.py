@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pannier.approx.names import NAMES
+from pannier.approx.names import NAMES, WITH_GREEKS
 from pannier.cli.tables import print_failures, print_table, printable
 from pannier.jobs.job import Job
 from pannier.jobs.outcomes import failures
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="approximation.greeks",
         action="store_const",
         const=True,
-        help="add the analytic Greeks of levy, sophis and borovkova",
+        help=f"add the analytic Greeks of {', '.join(WITH_GREEKS)}",
     )
     parser.add_argument(
         "--no-shift", dest="approximation.shift", action="store_const", const=False, help="hold Borovkova's shift at 0"
@@ -35,7 +35,7 @@ def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> Non
     for index, rung in enumerate(_rungs(result)):
         found = {name: each for name, each in rung["approximations"].items() if "value" in each}
         print("\n" * bool(index) + printable(subject(rung)))
-        rows = ((name, f"{each['value']:#.8g}".rstrip("."), _note(each)) for name, each in found.items())
+        rows = ((name, f"{each['value']:#.8g}".rstrip("."), _note(name, each)) for name, each in found.items())
         print_table(("method", "value", "note"), rows)
         for line in skipped_lines(rung["approximations"]):
             print(printable(line))
@@ -65,10 +65,10 @@ def _rungs(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return [rung for entry in result["results"] if "error" not in entry for rung in by_strike(entry)]
 
 
-def _note(found: Mapping[str, Any]) -> str:
+def _note(name: str, found: Mapping[str, Any]) -> str:
     fit = found.get("parameters", {})
     shift = f", shift {fit['tau']:.6g}" if fit.get("tau") else ""
-    missing = "greeks_skipped" in found and f"no Greeks: {found['greeks_skipped']}"
+    missing = name in WITH_GREEKS and "greeks_skipped" in found and f"no Greeks: {found['greeks_skipped']}"
     return "; ".join(filter(None, [fit.get("family", "") + shift, found.get("flag"), missing]))
 
 

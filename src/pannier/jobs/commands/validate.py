@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from pannier.approx.names import NAMES
+from pannier.checks.messages import suggest
 from pannier.contracts.trades import Trade
 from pannier.errors import InputError
 from pannier.jobs.job import Job, Runtime
@@ -16,6 +17,9 @@ from pannier.validation.validate import validate
 
 def run(job: Job, runtime: Runtime) -> dict[str, Any]:
     section = job.section("validation")
+    for asset in (request.asset for request in section.sweeps):
+        if asset is not None and asset not in job.market.assets:
+            raise InputError(f"validation.sweeps: {asset!r} is not in assets; {suggest(asset, job.market.assets)}")
     results = for_each_trade(job, runtime, functools.partial(_validated, job))
     if section.max_error is None:
         return {"results": results}
