@@ -5,17 +5,18 @@ import dataclasses
 import numpy as np
 
 from pannier.arrays import Floats
-from pannier.estimators import moment_controls
 from pannier.estimators.degenerate import essential, in_units, linear_estimator
-from pannier.estimators.estimator import PILOT_SCRAMBLE, Estimator
+from pannier.estimators.engine import SCRAMBLES
+from pannier.estimators.estimator import Estimator
 from pannier.estimators.mean_path import frozen_price
-from pannier.estimators.preintegration import Preintegration, preintegrate, take_aim
+from pannier.estimators.moment_controls import Residual
+from pannier.estimators.pilot import Pilot, forecast_paths, run_pilot
+from pannier.estimators.preintegration import Aim, Preintegration, preintegrate, take_aim
 from pannier.kernels.backend import Backend, KernelIntegrand
-from pannier.kernels.plans import Block
 from pannier.method import Method
 from pannier.problem.problem import Problem
 
-_MORO_ERROR = 1e-8  # relative to the spread of what is simulated
+_WORTH_SLICING = 1 << 17  # paths
 
 
 def conditional_estimator(problem: Problem, method: Method, backend: Backend) -> Estimator:
@@ -25,33 +26,60 @@ def conditional_estimator(problem: Problem, method: Method, backend: Backend) ->
         return linear
     size = problem.size
     problem, unit = in_units(problem)
-    setup = preintegrate(problem, method, take_aim(problem))
-    plan, construction, payoff = setup.conditioning, setup.construction, problem.payoff
-    offset, magnitude = frozen_price(plan, payoff.side)
+    payoff, aim = problem.payoff, take_aim(problem)
     scale = problem.scale * unit * (payoff.side if payoff.is_digital else 1)
-    if construction.factor.inputs == 0:
-        return Estimator(None, offset, magnitude, scale, size / unit, biased=construction.truncated)
-    degree = moment_controls.safe_degree(construction)
-    if len(plan.strikes) * len(plan.slopes) ** 3 > 1e8:
-        degree = min(degree, 2)
-    if len(plan.slopes) > 2048:
-        degree = min(degree, 1)
-    grams = _pilot(setup, backend)
-    coefficients, variances = moment_controls.fit(grams, degree)
-    means, sizes = moment_controls.control_means(plan, construction, problem.covariance, degree)
+    setup = preintegrate(problem, method, aim)
+    if setup.construction.factor.inputs == 0:
+        estimator = Estimator(None, *frozen_price(setup.conditioning, payoff.side))
+    else:
+        atol = 1e-15 * size / unit if method.atol is None else method.atol / (abs(scale) or 1.0)
+        estimator = _simulated(problem, method, backend, aim, setup, atol)
+    return dataclasses.replace(estimator, scale=scale, size=size / unit, biased=setup.construction.truncated)
+
+
+def _simulated(
+    problem: Problem, method: Method, backend: Backend, aim: Aim, setup: Preintegration, atol: float
+) -> Estimator:
+    plan, sampler = setup.conditioning, setup.sampler
+    pilot = run_pilot(sampler, [plan], problem.payoff.side, backend)
+    tolerances = np.maximum(method.rtol * np.abs(pilot.values[0]), atol)
+    terms = len(plan.slopes)
+    first_count = max(256 if terms <= 32 else 128 if terms <= 256 else 64, 32 * (len(sampler.tilt.shares) - 1))
+    first_count = 1 << (first_count - 1).bit_length()
+    residual = Residual(setup.construction, problem.covariance, plan.slopes[None])
+    degree = _worthwhile_degree(pilot, residual, method, tolerances, SCRAMBLES * first_count)
+    fitted = pilot.fit(degree)
+    deviations = fitted[1][0]
+    if _may_slice(method, setup) and forecast_paths(deviations, tolerances) > _WORTH_SLICING:
+        from pannier.estimators.slices import sliced_estimator
+
+        sliced = sliced_estimator(problem, method, backend, aim, tolerances, deviations)
+        if sliced is not None:
+            return sliced
+    controlled = pilot.controlled(residual, degree, fitted)
     return Estimator(
-        KernelIntegrand(setup.sampler, dataclasses.replace(plan, coefficients=coefficients)),
-        offset + (coefficients * means).sum(axis=1),
-        magnitude + (np.abs(coefficients) * sizes).sum(axis=1),
-        scale,
-        size / unit,
-        systematic=_MORO_ERROR * np.sqrt(variances),
-        biased=construction.truncated,
+        KernelIntegrand(sampler, controlled.plans[0]),
+        controlled.offsets[0],
+        controlled.magnitudes[0],
+        systematic=controlled.systematic[0],
+        first_count=first_count,
     )
 
 
-def _pilot(setup: Preintegration, backend: Backend) -> Floats:
-    block = Block(range(PILOT_SCRAMBLE, PILOT_SCRAMBLE + 1), 0, 512)
-    terms, weights = backend.sample(setup.sampler, backend.normals(setup.sampler.stream, block))
-    outputs = backend.evaluate(dataclasses.replace(setup.conditioning, with_moves=True), terms)
-    return moment_controls.gram_matrices(backend.to_host(outputs).astype(float), backend.to_host(weights))
+def _worthwhile_degree(pilot: Pilot, residual: Residual, method: Method, tolerances: Floats, fewest: int) -> int:
+    """The highest degree whose means take less time than the paths that it would save."""
+    rows, degree = len(tolerances), residual.safe_degree
+    while degree > 1 and residual.cost_in_paths(degree, rows) > fewest / 2:
+        paths = method.paths or forecast_paths(pilot.fit(degree - 1)[1][0], tolerances)
+        if residual.cost_in_paths(degree, rows) < paths / 2:
+            break
+        degree -= 1
+    return degree
+
+
+def _may_slice(method: Method, setup: Preintegration) -> bool:
+    """The quadrature is fitted to a tolerance, and needs principal components, double precision and room."""
+    plan = setup.conditioning
+    ordered = method.construction in ("auto", "pca") and not setup.construction.truncated
+    roomy = (method.max_paths or _WORTH_SLICING) >= _WORTH_SLICING and len(plan.slopes) + 8 * len(plan.strikes) <= 2048
+    return method.paths is None and method.precision == "double" and ordered and roomy

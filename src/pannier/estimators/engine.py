@@ -135,7 +135,9 @@ class _Tally:
         """(2, scrambles, outputs): the sums over the paths before `later_from`, and over the rest."""
         integrand = self.estimator.integrand
         assert integrand is not None
-        block_paths = max(self.estimator.multiple, _power_of_two(self.backend.block_paths(integrand)))
+        block_paths = max(
+            self.estimator.multiple, self.estimator.least_block, _power_of_two(self.backend.block_paths(integrand))
+        )
         wave = self.backend.wave_blocks(block_paths * integrand.cells)
         sums, blocks = np.zeros((2, scrambles, len(self.estimator.offset))), split(segments, block_paths)
         while batch := list(itertools.islice(blocks, wave)):

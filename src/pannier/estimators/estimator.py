@@ -35,6 +35,7 @@ class Estimator:
     unseen: Floats | float = 0.0
     multiple: int = 1
     first_count: int = 256  # the paths of each scramble at the first look: enough to have met what matters
+    least_block: int = 1  # the paths of a block, where each block has a high fixed cost
     biased: bool = False
 
 

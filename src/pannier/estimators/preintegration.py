@@ -17,19 +17,24 @@ from pannier.problem.problem import Problem
 from pannier.qmc.constructions import Construction, construct
 from pannier.qmc.streams import make_stream
 
+_MOST_CELLS = 10_000_000
 _FAR = 1.5  # standard deviations to the strike, past which the way there is searched for
 _RELEVANT = 32.0  # a mode whose squared distance is larger by this holds 1e-7 of the nearest one's mass
 _TOLERABLE_VARIANCE = 4.0  # of a term's logarithm, about the nearest centre
-_LARGEST_SINGLE_EXPONENT = 60.0
+_LARGEST_SINGLE_EXPONENT, _FARTHEST_SINGLE = 60.0, 12.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Aim:
-    """The pre-integrated z is `direction` · X, normalised. `modes` are the duals of the far regions that matter."""
+    """The pre-integrated z is `direction` · X, normalised. `modes` are the duals of the far regions that matter.
+
+    `distance` is that of the nearest mode, for the strike where it is farthest.
+    """
 
     direction: Floats
     conditioning: Conditioning
     modes: Floats
+    distance: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +52,11 @@ def take_aim(problem: Problem) -> Aim:
     `problem` is a struck trade whose terms all have a variance and a forward.
     """
     forwards, covariance = problem.forwards, problem.covariance
+    if len(forwards) * len(problem.payoff.strikes) > _MOST_CELLS:
+        raise InputError(
+            f"strike: {len(problem.payoff.strikes):,} strikes times {len(forwards):,} fixings is above the limit of "
+            f"{_MOST_CELLS:,}; split the ladder"
+        )
     aim = aim_along(problem, forwards, np.empty((len(forwards), 0)))
     plan = aim.conditioning
     order = np.argsort(plan.strikes).tolist()
@@ -76,7 +86,7 @@ def aim_along(problem: Problem, direction: Floats, modes: Floats, distance: floa
         spread = covariance.times(direction)
     slopes = spread / math.sqrt(direction @ spread)
     plan = condition(problem.forwards, slopes, problem.effective_strikes, problem.payoff.is_digital, distance)
-    return Aim(direction, plan, modes)
+    return Aim(direction, plan, modes, distance)
 
 
 def can_cross(forwards: Floats, strike: float) -> bool:
@@ -90,11 +100,12 @@ def preintegrate(problem: Problem, method: Method, aim: Aim) -> Preintegration:
         _check_range(plan, problem)
     weights = np.abs(plan.forwards) * plan.anchor_factors[len(plan.strikes) // 2]
     construction = construct(problem.covariance, method, weights, direction=aim.direction)
-    columns = construction.columns
-    centres, _ = tilts.covering_centres(aim.modes.T @ columns) if aim.modes.size else (columns[:0], None)
+    if construction.truncated and construction.slopes is not None:
+        plan = condition(plan.forwards, construction.slopes, plan.strikes, plan.digital, aim.distance)
+    centres, _ = tilts.covering_centres(aim.modes.T @ construction.columns)
     if not plan.digital and construction.variances.max() > tilts.COVERED:
         centres, plan = _tame_heavy_tails(centres, plan, construction)
-    tilt = tilts.mixture(centres, construction.factor.inputs)
+    tilt = tilts.mixture(centres, construction, weights)
     return Preintegration(construction, residual_sampler(plan.forwards, construction, tilt, method), plan)
 
 
@@ -126,9 +137,6 @@ def _tame_heavy_tails(centres: Floats, plan: Conditioning, construction: Constru
 
 
 def _check_range(plan: Conditioning, problem: Problem) -> None:
-    reach = max(-plan.lowest, plan.highest)
-    if (
-        reach * math.sqrt(problem.covariance.variances.max()) > _LARGEST_SINGLE_EXPONENT
-        or reach > 14 + plan.slopes.max()
-    ):
+    reach, deviation = max(-plan.lowest, plan.highest), math.sqrt(problem.covariance.variances.max())
+    if reach * deviation > _LARGEST_SINGLE_EXPONENT or reach - deviation > _FARTHEST_SINGLE:
         raise InputError('precision: "single" lacks the range for vols this high or a strike this far; use "double"')

@@ -6,8 +6,9 @@ import numpy as np
 
 from pannier.arrays import Floats
 from pannier.kernels.plans import Tilt
+from pannier.qmc.constructions import Construction
 
-WIDENED, WIDENING = 3, 1.5
+_WIDENED, _WIDENING, _WIDEST = 6, 0.75, 1.6
 COVERED = 2.0  # the squared distance from a centre that its own points reach often enough
 _MOST_CENTRES = 64
 
@@ -21,18 +22,20 @@ def covering_centres(targets: Floats) -> tuple[Floats, Floats]:
     return targets[chosen], gaps
 
 
-def mixture(centres: Floats, inputs: int, widened: int = WIDENED, widening: float = WIDENING) -> Tilt:
+def mixture(centres: Floats, construction: Construction, weights: Floats) -> Tilt:
     """Half of the points or more about the origin, and the rest about `centres`, with the leading factors widened.
 
-    The shares are powers of two, so that each centre gets a whole net of Sobol's points.
+    The remainder lives in those factors' tails, and widening bounds it there. The noise that this adds to the
+    likelihood ratio is a fixed allowance, which they share by how far each moves the terms, counted by `weights`.
+    The centres' shares are powers of two, so that each gets a whole net of Sobol's points.
     """
-    widened = min(widened, inputs)
+    variances = weights @ construction.columns[:, :_WIDENED] ** 2
+    scales = np.minimum(1 + _WIDENING * np.sqrt(variances / (variances.sum() + 1e-300)), _WIDEST)
     if not len(centres):
-        return Tilt.widening(np.full(widened, widening))
+        return Tilt.widening(scales)
     beyond = np.cumsum(centres[:, ::-1] ** 2, axis=1).max(axis=0)[::-1]
-    tilted = max(widened, np.count_nonzero(beyond > 0.1))
+    tilted = max(len(scales), int(np.count_nonzero(beyond > 0.1)))
     share = 0.5 ** (1 + math.ceil(math.log2(len(centres))))
-    shifts = np.zeros((1 + len(centres), tilted))
-    shifts[1:, : centres.shape[1]] = centres[:, :tilted]
+    shifts = np.vstack([np.zeros(tilted), centres[:, :tilted]])
     shares = np.array([1 - share * len(centres)] + [share] * len(centres))
-    return Tilt(np.where(np.arange(tilted) < widened, widening, 1.0), shifts, shares)
+    return Tilt(np.append(scales, np.ones(tilted - len(scales))), shifts, shares)

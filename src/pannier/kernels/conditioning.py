@@ -1,5 +1,6 @@
 """The tables with which a path is pre-integrated. crossings.h reads them."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -44,6 +45,15 @@ class Conditioning:
     def outputs(self) -> int:
         """Each strike's remainder; `with_moves`, followed by all the sums' moves and then all the slopes'."""
         return len(self.strikes) * (3 if self.with_moves else 1)
+
+    def changed(self, *, coefficients: Floats | None = None, with_moves: bool = False) -> "Conditioning":
+        """A copy that shares the tables worked out so far, since only `packed` depends on these two."""
+        other = copy.copy(self)
+        vars(other).pop("packed", None)
+        vars(other).update(
+            with_moves=with_moves, coefficients=self.coefficients if coefficients is None else coefficients
+        )
+        return other
 
     @functools.cached_property
     def curvatures(self) -> tuple[float, float]:
