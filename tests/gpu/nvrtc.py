@@ -43,7 +43,7 @@ def compiled(source, architecture, method="cubin"):
         log = io.StringIO()
         output, _ = cupy.cuda.compiler._NVRTCProgram(source, "kernels.cu", method=method).compile(options, log)
         assert output
-        path.write_text(log.getvalue() if method == "cubin" else output.decode())
+        path.write_text((log.getvalue() if method == "cubin" else output.decode()).rstrip("\0"))
 
     return cached((source, options, compiler), ".txt", build).read_text()
 

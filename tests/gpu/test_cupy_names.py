@@ -51,7 +51,7 @@ def checked_uses(text, variables):
 
 
 def test_the_backend_uses_only_what_cupy_has():
-    assert sum(checked_uses(file.read_text("utf-8"), VARIABLES) for file in (PACKAGE / "gpu").glob("*.py")) > 30
+    assert sum(checked_uses(file.read_text("utf-8"), VARIABLES) for file in (PACKAGE / "gpu").glob("*.py")) > 20
 
 
 def test_array_code_everywhere_uses_only_what_cupy_has():

@@ -49,3 +49,12 @@ def test_a_price_does_not_depend_on_free_memory(emulator):
     emulator.capacity = emulator.used + 1_500_000
     assert pn.price(*two_assets(), method).value == pytest.approx(roomy.value, rel=1e-15)
     assert emulator.launches["sum_chunks"] > 10 * batches
+
+
+def test_a_trade_that_cannot_fit_fails_alone(emulator):
+    (large, market), (small, _) = two_assets(fixings=100), two_assets(fixings=2)
+    emulator.capacity = emulator.used + 600_000
+    failed, priced = pn.price_book([large, small], market, pn.Method(backend="gpu", rtol=1e-3))
+    assert isinstance(failed, pn.InputError)
+    assert "too little free memory" in str(failed)
+    assert priced.converged

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
-from pannier.gpu.batches import Batches, pairwise_sum
+from pannier.gpu.batches import FEWEST_PATHS, Batches, DeviceFullError, pairwise_sum
 from pannier.gpu.device import free_bytes
 from pannier.gpu.launch import launch, pieces
 from pannier.gpu.source import BLOCK_THREADS, CHUNK_PATHS, TILE_PATHS, WARP_THREADS, Unit
 from pannier.kernels.backend import Backend, Integrand
 from pannier.kernels.plans import Block, Factor, Packed, PathKernel, Product, Sampler, Stream, Tilt
 
+RUN_BLOCK_CELLS = 1 << 27  # the same on every device, so that the order of a run's additions is too
 HEADROOM = 6  # values held for each cell: a factor's workspace, temporaries, and cuBLAS's own memory
 
 
@@ -22,7 +23,7 @@ class GpuBackend(Backend):
     """Runs on CuPy's current device and stream."""
 
     name = "gpu"
-    block_cells = 1 << 27  # the same on every device, so that the order of a run's additions is too
+    block_cells = 1 << 22  # for work that does not go through `run`, and so must fit any device whole
     wave_cells = 1 << 31
 
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:
@@ -33,47 +34,47 @@ class GpuBackend(Backend):
         self._most_cells = self.wave_cells  # until a batch runs out of memory
 
     def uniforms(self, stream: Stream, block: Block) -> DeviceArray:
-        out = self.xp.empty((stream.dimensions, block.paths), np.float64)
+        out = self._empty((stream.dimensions, block.paths), np.float64)
         self._draw("draw_uniforms", stream, block, out)
         return out
 
     def normals(self, stream: Stream, block: Block) -> DeviceArray:
-        out = self.xp.empty((stream.dimensions, block.paths), self.dtype)
+        out = self._empty((stream.dimensions, block.paths), self.dtype)
         self._draw("draw_normals", stream, block, out)
         return out
 
     def inverse_normal(self, uniforms: DeviceArray) -> DeviceArray:
-        out, source = self.xp.empty(uniforms.shape, np.float64), self.xp.ascontiguousarray(uniforms, np.float64)
+        out, source = self._empty(uniforms.shape, np.float64), self.xp.ascontiguousarray(uniforms, np.float64)
         self._launch("points", "invert_uniforms", out.size, source, out.size, out)
         return out
 
     def tilt(self, tilt: Tilt, normals: DeviceArray) -> DeviceArray:
         tilted, paths = self._readable(normals), normals.shape[1]
-        weights = self.xp.empty(paths, self.dtype)
+        weights = self._empty(paths, self.dtype)
         self._launch("paths", "tilt_paths", paths, *self._tables(tilt.packed), paths, tilted, weights)
         if tilted is not normals:
             normals[...] = tilted
         return weights
 
     def transform(self, factor: Factor, inputs: DeviceArray) -> DeviceArray:
-        workspace = self.xp.empty((factor.rows, inputs.shape[1]), self.dtype)
+        workspace = self._empty((factor.rows, inputs.shape[1]), self.dtype)
         workspace[: factor.inputs] = inputs[: factor.inputs]
         return self._apply(factor, workspace)
 
     def terms(self, levels: Floats, log_moves: DeviceArray) -> DeviceArray:
-        out, (rows, paths) = self.xp.empty(log_moves.shape, self.dtype), log_moves.shape
+        out, (rows, paths) = self._empty(log_moves.shape, self.dtype), log_moves.shape
         row_blocks = pieces(paths, BLOCK_THREADS)
         arguments = self.constant(levels), self._readable(log_moves), paths, row_blocks, out
         self._launch("paths", "exponentiate", rows * row_blocks * BLOCK_THREADS, *arguments)
         return out
 
     def evaluate(self, kernel: PathKernel, inputs: DeviceArray) -> DeviceArray:
-        return self._evaluate(kernel, self._readable(inputs), self.xp.empty(0, self.dtype))
+        return self._evaluate(kernel, self._readable(inputs), self._empty(0, self.dtype))
 
     def kernel_sums(self, sampler: Sampler, kernel: PathKernel, block: Block) -> Floats:
         """In one workspace, with the exponentials inside the path kernel's launch and the weights inside the sum's."""
         stream, tilt, factor = sampler.stream, sampler.tilt, sampler.factor
-        workspace = self.xp.empty((max(stream.dimensions, tilt.selectors + factor.rows), block.paths), self.dtype)
+        workspace = self._empty((max(stream.dimensions, tilt.selectors + factor.rows), block.paths), self.dtype)
         self._draw("draw_normals", stream, block, workspace)
         weights = self.tilt(tilt, workspace) if len(tilt.scales) else None
         log_moves = self._apply(factor, workspace[tilt.selectors :])
@@ -83,13 +84,15 @@ class GpuBackend(Backend):
         dtype = np.float32 if values.dtype == self.dtype == np.float32 else np.float64
         return self._sums(self.xp.ascontiguousarray(values, dtype).reshape(-1, block.paths), None, block)
 
+    def block_paths(self, integrand: Integrand) -> int:
+        return max(FEWEST_PATHS, RUN_BLOCK_CELLS // integrand.cells)
+
     def run(self, integrand: Integrand, blocks: Sequence[Block]) -> list[Floats]:
         most_cells = min(self._most_cells, free_bytes(self.xp) // (HEADROOM * self.dtype.itemsize))
-        cells = max(integrand.cells, 1)
-        batches = Batches(functools.partial(integrand.block_sums, self), most_cells // cells)
+        batches = Batches(functools.partial(integrand.block_sums, self), most_cells // integrand.cells)
         sums = [batches.sums(block) for block in blocks]
         if batches.ran_out:
-            self._most_cells = batches.most_paths * cells
+            self._most_cells = batches.most_paths * integrand.cells
         return sums
 
     def constant(self, array: Any) -> DeviceArray:
@@ -106,7 +109,7 @@ class GpuBackend(Backend):
     def _draw(self, name: str, stream: Stream, block: Block, out: DeviceArray) -> None:
         packed, scrambles, end = self.constant(stream.packed), len(block.scrambles), block.start + block.count
         rows, bits = len(stream.directions) * scrambles, (max(end, TILE_PATHS) - 1).bit_length()
-        generators, which = self.xp.empty((bits + 1, rows), np.uint32), (block.scrambles.start, scrambles)
+        generators, which = self._empty((bits + 1, rows), np.uint32), (block.scrambles.start, scrambles)
         self._launch("points", "scramble_generators", rows, packed, *which, rows, bits, generators)
         tiles = pieces(end, TILE_PATHS) - block.start // TILE_PATHS
         threads = stream.dimensions * scrambles * tiles * WARP_THREADS
@@ -124,14 +127,14 @@ class GpuBackend(Backend):
     def _evaluate(self, kernel: PathKernel, inputs: DeviceArray, levels: DeviceArray) -> DeviceArray:
         """The rows of `inputs` that have a level are log moves, and are overwritten with their terms."""
         paths = inputs.shape[1]
-        out = self.xp.empty((kernel.outputs + kernel.scratch, paths), self.dtype)
+        out = self._empty((kernel.outputs + kernel.scratch, paths), self.dtype)
         arguments = *self._tables(kernel.packed), levels, len(levels), paths, inputs, out
         launch(self.xp, Unit("per_path", self.precision, kernel.name), "evaluate_paths", paths, *arguments)
         return out[: kernel.outputs]
 
     def _sums(self, values: DeviceArray, weights: DeviceArray | None, block: Block) -> Floats:
         scrambles, chunks = len(block.scrambles), pieces(block.count, CHUNK_PATHS)
-        sums = self.xp.empty((len(values), scrambles, chunks), np.float64)
+        sums = self._empty((len(values), scrambles, chunks), np.float64)
         weighting = (values, False) if weights is None else (weights, True)
         unit = Unit("sums", "single" if values.dtype == np.float32 else "double")
         arguments = values, *weighting, scrambles, block.count, chunks, sums
@@ -140,6 +143,12 @@ class GpuBackend(Backend):
 
     def _launch(self, file: str, name: str, threads: int, *arguments: Any) -> None:
         launch(self.xp, Unit(file, self.precision), name, threads, *arguments)
+
+    def _empty(self, shape: int | tuple[int, ...], dtype: Any) -> DeviceArray:
+        try:
+            return self.xp.empty(shape, dtype)
+        except MemoryError as error:
+            raise DeviceFullError.after(error) from None
 
     def _tables(self, packed: Packed) -> tuple[DeviceArray, DeviceArray]:
         return self.constant(packed.ints), self.constant(packed.reals)

@@ -11,6 +11,17 @@ from pannier.kernels.plans import Block
 FEWEST_PATHS = 32
 
 
+class DeviceFullError(InputError, MemoryError):
+    """Inside a batch it halves the batch. Anywhere else it fails one trade, and not its book."""
+
+    @classmethod
+    def after(cls, error: MemoryError) -> "DeviceFullError":
+        if isinstance(error, cls):
+            return error
+        remedy = 'free some, or use backend "cpu"'
+        return cls(f'backend: "gpu" has too little free memory for this trade ({error}); {remedy}')
+
+
 def pairwise_sum(values: Floats) -> Floats:
     """Over the last axis, in the order of sums.cu."""
     while values.shape[-1] > 1:
@@ -35,10 +46,7 @@ class Batches:
                 return self._block_sums(block)
             except MemoryError as error:  # the retry is outside this clause, whose traceback holds the batch's arrays
                 if is_least:
-                    raise InputError(
-                        f'backend: "gpu" has too little free memory for even {count} paths of this trade ({error}); '
-                        'free some, or use backend "cpu"'
-                    ) from None
+                    raise DeviceFullError.after(error) from None
                 self.most_paths, self.ran_out = block.paths // 2, True
         if len(scrambles) > 1:
             middle = len(scrambles) // 2

@@ -5,6 +5,7 @@ use, and would need an option that holds the path of the install.
 """
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ CHUNK_PATHS = 1024  # of one output, summed by one block of threads
 CUDA = Path(__file__).parent / "cuda"
 HEADERS = Path(__file__).parent.parent / "kernels"
 _INCLUDE = re.compile(r'\s*#\s*include\s*"([^"]+)"')
+_OPEN_LOOP = re.compile(r"\s*for \((?![^;]*;[^;]*< \d+;)")  # one whose bound is not a literal number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +44,18 @@ class Unit:
         seen: set[Path] = set()
         lines = [f"#define PANNIER_{name} {value}" for name, value in settings.items()]
         lines += [line for file in files for line in _expanded(file, seen)]
+        if self.path_kernel is not None:
+            lines = _rolled(lines)
         # CuPy writes the text to a file in the locale's encoding, and only comments go beyond ASCII.
         return "\n".join([*lines, ""]).encode("ascii", "replace").decode()
+
+
+def _rolled(lines: list[str]) -> list[str]:
+    """Only loops marked `PANNIER_UNROLL` are unrolled. NVRTC would unroll all, and run out of registers."""
+    return [
+        f'_Pragma("unroll 1") {line}' if _OPEN_LOOP.match(line) and "PANNIER_UNROLL" not in before else line
+        for before, line in itertools.pairwise(["", *lines])
+    ]
 
 
 def _expanded(file: Path, seen: set[Path]) -> Iterator[str]:

@@ -17,7 +17,7 @@ class Device:
         self.reset()
 
     def reset(self):
-        self.capacity, self.withheld, self.pool_limit, self.peak = 1 << 28, 0, 0, self.used
+        self.capacity, self.withheld, self.pool_limit, self.peak = 1 << 30, 0, 0, self.used
         self.launches = collections.Counter()  # by kernel or function
         self.uploads, self.downloads = [], []  # the bytes of each
 

@@ -1,0 +1,132 @@
+"""What can be known of the GPU backend without a GPU, and its time beside the CPU's where there is one.
+
+It needs the extra `test-gpu`. Registers are NVRTC's report, launches and transfers are counted on the emulated device,
+operations in NVRTC's PTX, and bytes from the plan.
+"""
+
+import re
+
+import pannier as pn
+from benchmarks.timing import best_seconds, print_table
+from benchmarks.workloads import workload
+from pannier import backends
+from pannier.estimators.conditional import conditional_estimator
+from pannier.gpu.source import TILE_PATHS, WARP_THREADS, Unit
+from pannier.kernels.backend import Backend, KernelIntegrand
+from pannier.kernels.plans import Block, Product, Recursion, Stream
+from pannier.problem.reduction import reduce
+from tests.gpu import nvrtc
+from tests.gpu.emulator.cupy import emulated_gpu
+
+WORKLOADS = ("basket-2x10", "spread-5x12", "asian-1x252", "index-32x32", "index-40x252")
+MORO_OUTER = 0.08  # of each tail
+_NEAR = """
+  const int sizes[] = {%d, 1, 0};
+  const Conditioning<double> plan(sizes, x);
+  const NearCrossing<double> near(plan, plan.table(0), Rows<double>{y, 1});
+  *y = near.holds ? near_remainder(near, plan.table(0), false) : 0;"""
+
+
+def register_rows():
+    for double, single in zip(nvrtc.units("double"), nvrtc.units("single"), strict=True):
+        reports = [
+            [nvrtc.usages(nvrtc.compiled(unit.source(), architecture)) for architecture in nvrtc.ARCHITECTURES]
+            for unit in (double, single)
+        ]
+        for name in sorted(reports[0][0]):
+            counts = (
+                f"{wide[name].registers}, {narrow[name].registers}" for wide, narrow in zip(*reports, strict=True)
+            )
+            spilled = sum(report[name].spilled_bytes for precision in reports for report in precision)
+            yield double.path_kernel or name, *counts, spilled
+
+
+def operations(unit: Unit, body: str) -> int:
+    """The additions, products, fused multiply-adds and divisions in code that has no branch."""
+    probe = f'using namespace pannier;\nextern "C" __global__ void probe(const double* x, double* y) {{ {body} }}'
+    ptx = nvrtc.compiled(unit.source().replace('_Pragma("unroll 1")', "") + probe, 80, "ptx")
+    return len(re.findall(r"\b(?:add|sub|mul|fma|div|rcp)[.\w]*\.f64", ptx.split(".entry probe")[1].split(".entry")[0]))
+
+
+def outer_shares(stream: Stream) -> tuple[float, float]:
+    """How often a warp runs Moro's outer formula, for each step: when put off to the tile's end, and when not."""
+    uniforms = backends.make_backend("numpy").uniforms(stream, Block(range(1), 0, TILE_PATHS))
+    is_outer = (abs(uniforms - 0.5) > 0.5 - MORO_OUTER).reshape(stream.dimensions, -1, WARP_THREADS)
+    return is_outer.mean(axis=1).max(axis=1).mean(), is_outer.any(axis=2).mean()
+
+
+def stage_cost(stage: Product | Recursion) -> tuple[int, int]:
+    """Multiply-adds, and values loaded or stored, for one path."""
+    if isinstance(stage, Recursion):
+        return len(stage.sources), len(stage.sources) + len(stage.starts) - 1
+    (rows, columns), span = stage.matrix.shape, stage.batch * stage.inner
+    return span * rows * columns, span * (columns + rows * (4 if stage.adds else 1))
+
+
+def traffic(integrand: KernelIntegrand) -> tuple[int, int, int, int]:
+    """Of a batch after the first: launches, launches with nothing fused, uploads and downloads."""
+    arguments = integrand.sampler, integrand.kernel, Block(range(1), 0, WARP_THREADS)
+    with emulated_gpu() as device:
+        backend = backends.make_backend("gpu")
+        Backend.kernel_sums(backend, *arguments)
+        unfused = device.launches.total()
+        device.reset()
+        backend.kernel_sums(*arguments)
+        return device.launches.total(), unfused, len(device.uploads), len(device.downloads)
+
+
+def cost_rows():
+    points, path = Unit("points", "double"), Unit("per_path", "double", "remainders")
+    inner = operations(points, "*y = moro_inner(signed_tail<double>(threadIdx.x));")
+    outer, exp = operations(points, "*y = moro_outer(*x);"), operations(path, "*y = term_value(x[0], x[1]);")
+    one_term, two_terms = (operations(path, _NEAR % terms) for terms in (1, 2))
+    for name in WORKLOADS:
+        integrand = conditional_estimator(
+            reduce(*workload(name)), pn.Method(), backends.make_backend("numpy")
+        ).integrand
+        stream, factor = integrand.sampler.stream, integrand.sampler.factor
+        fixings, normals = factor.outputs, stream.dimensions
+        products, moved = map(sum, zip(*map(stage_cost, factor.stages), strict=True))
+        # A normal is stored, and an outer one loaded and stored again. A term is loaded, stored and loaded.
+        moved += normals * (1 + 4 * MORO_OUTER) + 3 * fixings + 2 * integrand.kernel.outputs
+        rest = normals * inner + fixings * exp + one_term + (fixings - 1) * (two_terms - one_term)
+        put_off, at_once = (round((rest + normals * outer * share) / fixings) for share in outer_shares(stream))
+        launches, unfused, uploads, downloads = traffic(integrand)
+        fused_bytes, unfused_bytes = (round(8 * values / fixings) for values in (moved, moved + 2 * factor.inputs))
+        yield (
+            name,
+            f"{launches} ({unfused})",
+            uploads,
+            downloads,
+            f"{fused_bytes} ({unfused_bytes})",
+            f"{put_off} ({at_once})",
+            round(products / fixings),
+        )
+
+
+def time_rows():
+    def seconds(name: str, backend: str, precision: str) -> float:
+        method, job = pn.Method(backend=backend, precision=precision, paths=2**18), workload(name)
+        return best_seconds(lambda: pn.price(*job, method), repeats=3)
+
+    host = "numpy" if backends.why_unavailable("cpu") else "cpu"
+    for name in WORKLOADS[:-1]:
+        for precision in ("double", "single"):
+            on_gpu, on_host = seconds(name, "gpu", precision), seconds(name, host, precision)
+            yield name, precision, on_gpu, on_host, on_host / on_gpu
+
+
+def main() -> None:
+    print("Registers for each thread, in double and in single precision, from NVRTC {}.{}".format(*nvrtc.version()))
+    print_table(["kernel", *(f"sm_{number}" for number in nvrtc.ARCHITECTURES), "bytes spilled"], register_rows())
+    print("\nFor each batch, and for each fixing of a path. In brackets, with nothing fused or put off.")
+    print_table(["workload", "launches", "uploads", "downloads", "bytes", "operations", "factor's"], cost_rows())
+    if reason := backends.why_unavailable("gpu"):
+        print(f"\nNothing is timed: {reason}")
+    else:
+        print("\nSeconds for 262,144 paths")
+        print_table(["workload", "precision", "GPU", "CPU", "ratio"], time_rows())
+
+
+if __name__ == "__main__":
+    main()
