@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 
-import pannier as pn
-from pannier.problem.reduction import reduce
 from pannier.qmc import residual_moments
-from tests.qmc.cases import CASES, assets, basket, problem_of
+from tests.qmc.cases import CASES, problem_of
 
 WITHOUT_SERIES = "dependent terms", "converted and geometric", "zero and tiny vols"
 
 
 def check(problem):
+    assert residual_moments.series_cost(problem.covariance) < np.inf
     dense, forwards = problem.covariance.dense, problem.forwards
     slopes = dense @ forwards / np.sqrt(forwards @ dense @ forwards)
     vectors = np.column_stack([forwards, forwards * slopes, np.cos(np.arange(len(slopes)))])
@@ -22,12 +21,10 @@ def check(problem):
 
 @pytest.mark.parametrize("name", sorted(CASES.keys() - set(WITHOUT_SERIES)))
 def test_the_series_is_the_dense_product(name, monkeypatch):
-    monkeypatch.setattr(residual_moments, "_has_quicker_series", lambda covariance: True)
     monkeypatch.setattr(residual_moments, "_CHUNK_CELLS", 5000)
     check(problem_of(name))
 
 
-def test_sums_of_links_and_high_variances_take_the_dense_product():
-    for name in WITHOUT_SERIES:
-        check(problem_of(name))
-    check(reduce(*basket(assets(1, lambda i: pn.Black(100, 4.0)), 252)))
+@pytest.mark.parametrize("name", WITHOUT_SERIES)
+def test_sums_of_links_and_high_variances_have_no_series(name):
+    assert residual_moments.series_cost(problem_of(name).covariance) == np.inf

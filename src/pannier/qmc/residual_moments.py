@@ -16,13 +16,22 @@ from pannier.problem.drivers import accumulate
 _LARGEST_VARIANCE = 2.0  # the series alternate, and lose exp(2 variance) to cancellation
 _LARGEST_TABLE = 1 << 23
 _CHUNK_CELLS = 1 << 20
+_PASS_OVERHEAD = 20_000
+
+
+def series_cost(covariance: Covariance) -> float:
+    """For one vector, in about the time of one entry of the dense M. Infinite where the series cannot be used."""
+    steps, width = covariance.drivers.vols.shape
+    largest = float(covariance.variances.max())
+    if not covariance.one_link_each or largest > _LARGEST_VARIANCE or steps * width**2 > _LARGEST_TABLE:
+        return math.inf
+    length = _series_length(largest)
+    passes = 1 if _has_unit_loadings(covariance) else length * math.log2(steps) / 4
+    return passes * (_PASS_OVERHEAD + steps * width * (width / 2 + 4 * length))
 
 
 def residual_moments_times(covariance: Covariance, slopes: Floats, vectors: Floats) -> Floats:
-    """M @ vectors, for a matrix of them, in bounded memory."""
-    if not _has_quicker_series(covariance):
-        blocks = covariance.row_blocks()
-        return np.vstack([np.expm1(rows - slopes[terms, None] * slopes) @ vectors for terms, rows in blocks])
+    """M @ vectors, for a matrix of them, where `series_cost` is finite."""
     orders = np.arange(_series_length(float(np.abs(slopes).max()) ** 2) + 1)
     powers = np.vander(slopes, len(orders), increasing=True)
     signed_powers = powers * np.array([(-1) ** order / math.factorial(order) for order in orders.tolist()])
@@ -42,16 +51,6 @@ def _series_length(largest: float) -> int:
 
 def _has_unit_loadings(covariance: Covariance) -> bool:
     return not covariance.drivers.decay.any() and bool((covariance.loading == 1).all())
-
-
-def _has_quicker_series(covariance: Covariance) -> bool:
-    steps, width = covariance.drivers.vols.shape
-    largest = float(covariance.variances.max())
-    if not covariance.one_link_each or largest > _LARGEST_VARIANCE or steps * width**2 > _LARGEST_TABLE:
-        return False
-    length = _series_length(largest)
-    passes = 1 if _has_unit_loadings(covariance) else length * math.log2(steps)
-    return passes * steps * width * (width / 4 + 2 * length) < covariance.size**2
 
 
 def _moments_times(covariance: Covariance, vectors: Floats) -> Floats:
