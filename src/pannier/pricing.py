@@ -1,8 +1,7 @@
-"""Prices a trade, or a book of them, to a tolerance."""
+"""Prices a trade to a tolerance."""
 
 import dataclasses
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import numpy as np
 from pannier.backends import open_backend
 from pannier.checks.spec import require
 from pannier.contracts.trades import Trade
-from pannier.errors import InputError
 from pannier.estimators.conditional import conditional_estimator
-from pannier.estimators.engine import Report, converge
+from pannier.estimators.engine import Report, Warn, converge
 from pannier.estimators.estimator import Estimator
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market
@@ -31,47 +29,32 @@ def price(
 
     `progress` is called with a `Progress` as the run goes, and may raise to stop it. `client` is a Dask client.
     """
-    started, method = time.perf_counter(), _checked(method)
+    started, method = time.perf_counter(), checked_method(method)
     with open_backend(method, client) as backend:
-        return _price_trade(trade, market, method, backend, progress, started)
-
-
-def price_book(
-    trades: Sequence[Trade],
-    market: Market,
-    method: Method | None = None,
-    *,
-    progress: Report | None = None,
-    client: Any = None,
-) -> list[Price | InputError]:
-    """Each trade's price, or in its place the reason that it has none."""
-    method = _checked(method)
-    results: list[Price | InputError] = []
-    with open_backend(method, client) as backend:
-        for done, trade in enumerate(trades):
-            share = share_of(progress, done, len(trades))
-            try:
-                results.append(_price_trade(trade, market, method, backend, share, time.perf_counter()))
-            except InputError as error:
-                results.append(error)
-    return results
+        return price_trade(trade, market, method, backend, progress, started=started)
 
 
 def price_problem(
     problem: Problem, method: Method | None = None, *, progress: Report | None = None, client: Any = None
 ) -> Price:
-    started, method = time.perf_counter(), _checked(method)
+    started, method = time.perf_counter(), checked_method(method)
     with open_backend(method, client) as backend:
-        return price_on(backend, problem, method, progress, started)
+        return price_on(backend, problem, method, progress, started=started)
 
 
 def price_on(
-    backend: Backend, problem: Problem, method: Method, progress: Report | None = None, started: float | None = None
+    backend: Backend,
+    problem: Problem,
+    method: Method,
+    progress: Report | None = None,
+    *,
+    started: float = 0.0,
+    warn: Warn | None = None,
 ) -> Price:
     """On a backend that is already open."""
     started = started or time.perf_counter()
     estimator = estimator_for(problem, method, backend)
-    run = converge(estimator, backend, method, progress=progress)
+    run = converge(estimator, backend, method, progress=progress, warn=warn)
     estimate = run.estimate(slice(None), problem.payoff.ladder)
     figures = estimate.value, estimate.stderr, estimate.low, estimate.high
     return Price(*figures, run.paths, run.converged, backend.name, time.perf_counter() - started, estimator.biased)
@@ -93,18 +76,26 @@ def share_of(progress: Report | None, done: int, count: int) -> Report | None:
     return lambda own: progress(dataclasses.replace(own, fraction=(done + own.fraction) / count))
 
 
-def _checked(method: Method | None) -> Method:
+def checked_method(method: Method | None) -> Method:
     return _DEFAULT if method is None else require("method", method, Method, "build one with pannier.Method")
 
 
-def _price_trade(
-    trade: Trade, market: Market, method: Method, backend: Backend, progress: Report | None, started: float
+def price_trade(
+    trade: Trade,
+    market: Market,
+    method: Method,
+    backend: Backend,
+    progress: Report | None,
+    *,
+    started: float,
+    warn: Warn | None = None,
 ) -> Price:
+    """On a backend that is already open. Under a smile each strike of a ladder is a problem of its own."""
     rungs = split_ladder(trade, market)
     if len(rungs) == 1 and rungs[0] is trade:
-        return price_on(backend, reduce(trade, market), method, progress, started)
+        return price_on(backend, reduce(trade, market), method, progress, started=started, warn=warn)
     prices = [
-        price_on(backend, reduce(rung, market), method, share_of(progress, done, len(rungs)))
+        price_on(backend, reduce(rung, market), method, share_of(progress, done, len(rungs)), warn=warn)
         for done, rung in enumerate(rungs)
     ]
     figures = np.array([np.ravel([one.value, one.stderr, one.low, one.high]) for one in prices]).T

@@ -1,6 +1,7 @@
 """Runs independent scrambles of an estimator, to a fixed budget or until its intervals are narrow enough."""
 
 import dataclasses
+import inspect
 import itertools
 import math
 import warnings
@@ -20,6 +21,7 @@ from pannier.results import Progress
 
 Allowed: TypeAlias = Callable[[Floats], Floats]
 Report: TypeAlias = Callable[[Progress], object]
+Warn: TypeAlias = Callable[[str], object]
 
 SCRAMBLES = 16
 _ROUNDING = {"double": 4 * EPSILON, "single": 2.0**-23}
@@ -33,6 +35,7 @@ def converge(
     method: Method,
     allowed: Allowed | None = None,
     progress: Report | None = None,
+    warn: Warn | None = None,
 ) -> Run:
     """`allowed` maps the outputs' values to the half-widths that will do: by default `rtol` of each.
 
@@ -45,8 +48,16 @@ def converge(
         return tally.spend(method.paths)
     run = tally.grow(method.max_paths or default_max_paths(estimator.integrand))
     if not run.converged:
-        warnings.warn(tally.shortfall(run), ConvergenceWarning, stacklevel=4)
+        (warn or warn_user)(tally.shortfall(run))
     return run
+
+
+def warn_user(message: str) -> None:
+    """A `ConvergenceWarning`, at the line outside Pannier that asked for the run."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pannier":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def default_max_paths(integrand: Integrand) -> int:

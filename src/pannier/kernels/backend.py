@@ -6,6 +6,7 @@ backend's device, in its precision, and are worked on through `xp`.
 
 import abc
 import dataclasses
+import weakref
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, Protocol
@@ -115,11 +116,18 @@ class Backend(abc.ABC):
         self._constants.clear()
 
     def constant(self, array: Any) -> DeviceArray:
-        """A host array that outlives the block, copied once. Floating-point values take the backend's precision."""
-        if id(array) not in self._constants:
-            dtype = self.dtype if array.dtype.kind == "f" else array.dtype
-            self._constants[id(array)] = array, self.xp.asarray(np.ascontiguousarray(array, dtype=dtype))
-        return self._constants[id(array)][1]
+        """A host array that outlives the block, copied once. Floating-point values take the backend's precision.
+
+        The copy goes when the host array does, so that a book does not fill memory with finished trades' tables.
+        """
+        dtype = self.dtype if array.dtype.kind == "f" else array.dtype
+        if self.xp is np and array.dtype == dtype and array.flags.c_contiguous:
+            return array
+        key, constants = id(array), self._constants
+        if key not in constants:
+            copy = self.xp.asarray(np.ascontiguousarray(array, dtype=dtype))
+            constants[key] = weakref.ref(array, lambda _: constants.pop(key, None)), copy
+        return constants[key][1]
 
     def to_host(self, array: DeviceArray) -> Any:
         return array
