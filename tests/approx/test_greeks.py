@@ -123,3 +123,18 @@ def test_a_method_without_greeks_says_so():
     assert "no analytic Greeks" in found["ju"].greeks_skipped
     with pytest.raises(pn.InputError, match="greeks: no method"):
         pn.approximate(trade, market, "ju", greeks=True)
+
+
+@pytest.mark.parametrize("name", ["levy", "sophis", "borovkova"])
+def test_under_a_smile_delta_is_total(name):
+    smile = {"times": [0.5, 1.5], "strikes": [60, 100, 140], "vols": [[0.45, 0.3, 0.25], [0.4, 0.32, 0.28]]}
+
+    def run(a=100.0, b=50.0, **options):
+        market = pn.Market({"A": pn.Black(a, smile), "B": pn.Black(b, 0.2)}, 0.4)
+        return pn.approximate(pn.Call(pn.Average("A", TIMES) + pn.Average("B", TIMES), 165), market, name, **options)
+
+    found = run(greeks=True)
+    assert found.delta["A"] == close(slope(lambda h: run(a=100 + h).value, 0.1))
+    assert found.delta["B"] == close(slope(lambda h: run(b=50 + h).value, 0.1))
+    # A higher B lowers the strike at which A is read, where its vol is higher.
+    assert found.delta["B"] > 1.01 * found.partial_delta["B"]

@@ -11,7 +11,7 @@ import pannier as pn
 from pannier.market.bumps import with_correlation_shift, with_prices, with_rate_shift, with_vol_curves, with_vol_shifts
 from pannier.problem.chain import Chain, steps_of_rows
 from pannier.problem.reduction import reduce, reduce_with_origin
-from pannier.sensitivities.smile import total_deltas
+from pannier.problem.smile_deltas import total_deltas
 
 NAMES = ["F", "S", "G", "X"]
 RHO = np.array([[1, 0.5, 0.2, -0.3], [0.5, 1, 0.1, 0.25], [0.2, 0.1, 1, 0.4], [-0.3, 0.25, 0.4, 1]])

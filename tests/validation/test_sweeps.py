@@ -1,6 +1,7 @@
 """A sweep's points are the trades that one would write by hand: Herrenschmidt's own, where he has them."""
 
 import dataclasses
+import json
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks.workloads import two_assets, workload
 from pannier.jobs.parsing import load_job
 from pannier.problem.reduction import reduce
 from tests.optional import need
+from tests.pages import Page
 from tests.references import paper_cases
 
 QUICK = pn.Method(rtol=1e-3)
@@ -147,5 +149,8 @@ def test_outputs(tmp_path):
     assert found.to_frame()[["at", "relative_error"]].values.tolist() == [[200, errors[0]], [160, errors[1]]]
     assert found.plot().axes[0].lines[0].get_xydata().tolist() == [[160, 100 * errors[1]], [200, 100 * errors[0]]]
     assert f"{errors[0]:+.3%}" in repr(found)
+    pn.validate(trade, market, QUICK, approximations="levy").to_html(tmp_path / "out.html", found)
+    (again,) = pn.run("validate", json.loads(Page((tmp_path / "out.html").read_text("utf-8")).texts[-1]))["results"]
+    assert [point["value"] for point in again["sweeps"][0]["points"]] == [point.value for point in found.points]
     with pytest.raises(pn.InputError, match="has another trade, market or method"):
         pn.validate(trade, market, approximations="levy").to_html(tmp_path / "out.html", found)

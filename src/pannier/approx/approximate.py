@@ -67,7 +67,7 @@ def _approximation(name: str, chain: Chain, greeks: bool = False, shift: bool = 
         found = analytic_greeks(name, chain, shift)
     except NotApplicable as reason:
         return dataclasses.replace(result, greeks_skipped=str(reason))
-    return dataclasses.replace(result, **_named(found, chain.problem.covariance.drivers.names, ladder))
+    return dataclasses.replace(result, **_named(found, chain))
 
 
 def check_options(names: Sequence[str], greeks: bool, shift: bool) -> None:
@@ -78,7 +78,9 @@ def check_options(names: Sequence[str], greeks: bool, shift: bool) -> None:
         raise InputError(f"shift: no method that was named has one; use {' or '.join(WITH_SHIFT)}")
 
 
-def _named(greeks: Sensitive, assets: Sequence[str], ladder: bool) -> dict[str, Any]:
+def _named(greeks: Sensitive, chain: Chain) -> dict[str, Any]:
+    assets, ladder = chain.problem.covariance.drivers.names, chain.problem.payoff.ladder
+
     def by_asset(table: Floats) -> FrozenDict[str, Any]:
         """`table` has the strikes first, and then one or two axes of assets."""
         if table.ndim == 3:
@@ -86,5 +88,6 @@ def _named(greeks: Sensitive, assets: Sequence[str], ladder: bool) -> dict[str, 
         entries = [figure(column, True) for column in table.T] if ladder else (table[0] + 0.0).tolist()
         return FrozenDict(zip(assets, entries, strict=True))
 
-    named: dict[str, Any] = {key: by_asset(getattr(greeks, key)) for key in ("delta", "gamma", "vega", "cega")}
+    keys = ["delta", "gamma", "vega", "cega"] + ["partial_delta"] * (chain.origin.smile is not None)
+    named: dict[str, Any] = {key: by_asset(getattr(greeks, key)) for key in keys}
     return named | {"rho": figure(greeks.rho, ladder), "theta": figure(greeks.theta, ladder)}

@@ -15,6 +15,7 @@ class Approximation:
 
     `flag` warns of a value outside the no-arbitrage bounds, or of a fit that does not exist. `parameters` describes
     the fitted distribution. The Greeks are by asset, and `greeks_skipped` says why any that were asked for are missing.
+    Under a smile `delta` is total, and `partial_delta` holds the vols where they were read.
     """
 
     value: Figure | None = None
@@ -22,6 +23,7 @@ class Approximation:
     flag: str | None = None
     parameters: Mapping[str, float | str] | None = None
     delta: Mapping[str, Figure] | None = None
+    partial_delta: Mapping[str, Figure] | None = None
     gamma: Mapping[str, Mapping[str, Figure]] | None = None
     vega: Mapping[str, Figure] | None = None
     cega: Mapping[str, Mapping[str, Figure]] | None = None

@@ -42,4 +42,5 @@ def _parameters(fit: ShiftedLognormal) -> dict[str, float | str]:
     tau = kappa * mean - size
     tau = tau if abs(tau) > _NEGLIGIBLE * size else 0.0
     family = ("lognormal", "shifted", "negative", "negative_shifted")[2 * (kappa < 0) + (tau != 0)]
-    return {"family": family, "kappa": kappa, "tau": tau, "mu": math.log(size) - sigma**2 / 2, "sigma": sigma} | moments
+    mu = math.log(size) - sigma**2 / 2
+    return {"family": family, "kappa": kappa, "tau": tau, "mu": mu, "sigma": sigma, **moments}

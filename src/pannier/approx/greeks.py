@@ -112,6 +112,7 @@ def _compose(value: Jet, parts: Sequence[Sensitive]) -> Sensitive:
     def through(greek: str) -> Floats:
         return np.tensordot(value.gradient, np.array([getattr(part, greek) for part in parts]), 1)
 
-    deltas = np.array([part.delta for part in parts])
+    deltas = np.array([part.partial_delta for part in parts])
     gamma = through("gamma") + deltas.T @ value.hessian @ deltas
-    return Sensitive(value.value, through("delta"), gamma, *map(through, ("vega", "cega", "rho", "theta")))
+    linear = {greek: through(greek) for greek in ("delta", "partial_delta", "vega", "cega", "rho", "theta")}
+    return Sensitive(value.value, gamma=gamma, **linear)

@@ -12,14 +12,19 @@ import numpy as np
 from pannier.approx.moments import sandwich
 from pannier.arrays import Bools, Floats
 from pannier.problem.chain import Chain, steps_of_rows
+from pannier.problem.smile_deltas import total_deltas
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sensitive:
-    """A figure and its derivatives by the market's inputs, in the order of the problem's drivers."""
+    """A figure and its derivatives by the market's inputs, in the order of the problem's drivers.
+
+    `delta` lets the vols slide along their smiles. `partial_delta` and `gamma` hold them where they were read.
+    """
 
     value: Floats
     delta: Floats
+    partial_delta: Floats
     gamma: Floats
     vega: Floats
     cega: Floats
@@ -116,9 +121,11 @@ class Moments:
         noise = chain.noise_greeks(
             present, by_log_forward, np.zeros((steps, count, count)) if by_step is None else by_step
         )
+        delta = chain.delta(by_log_forward)
         return Sensitive(
             value=np.asarray(value),
-            delta=chain.delta(by_log_forward),
+            delta=total_deltas(chain.origin, delta, noise.pillar_vegas),
+            partial_delta=delta,
             gamma=chain.gamma(by_log_forward, np.zeros((count, count)) if curvature is None else curvature),
             vega=noise.vega,
             cega=noise.cega,

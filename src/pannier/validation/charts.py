@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 _STYLES = dict(zip(NAMES, zip([f"C{index % 10}" for index in range(12)], "osD^vPXph*<>", strict=True), strict=True))
 _OWN_MARKERS = "oD^sv"
 _BAR_COLOURS = {"++": "#4c9a62", "+": "#d9a93a", "0": "#d9a93a", "-": "#c9524a", "--": "#c9524a"}
-_NOISE = {"color": "#c9d0d9", "linewidth": 0, "label": "reference's interval"}
-_TOP_BAND = {"color": "#5a6676", "linewidth": 0.8, "linestyle": ":"}
+_NOISE: dict[str, Any] = {"color": "#c9d0d9", "linewidth": 0, "label": "reference's interval"}
+_TOP_BAND: dict[str, Any] = {"color": "#5a6676", "linewidth": 0.8, "linestyle": ":"}
+_BACKING = {"facecolor": "white", "linewidth": 0, "pad": 1}
 _SMALLEST = 1e-7  # per cent: where a logarithmic axis ends
 
 
@@ -37,7 +38,9 @@ def draw_errors(figure: "Figure", entry: Entry) -> None:
     axes.axvline(100 * BAND_EDGES[0], **_TOP_BAND, label="1%")
     colours = [_BAR_COLOURS[found[name]["grade"]] for name in names]
     bars = axes.barh(range(len(names)), sizes, 0.6, color=colours or None)
-    axes.bar_label(bars, [percent(found[name]["relative_error"]) for name in names], padding=4, fontsize=9)
+    axes.bar_label(
+        bars, [percent(found[name]["relative_error"]) for name in names], padding=4, fontsize=9, bbox=_BACKING
+    )
     axes.set_yticks(range(len(names)), map(literal, names))
     axes.xaxis.set_major_formatter("{x:g}")
     tidy(axes, "size of the relative error (%)", "")

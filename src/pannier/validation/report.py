@@ -33,6 +33,14 @@ _SOURCES = {
     "kirk": "The short side plus the strike as one lognormal. Kirk.",
     "geometric": "The exact price of a single lognormal. Castellacci and Siclari.",
 }
+_MOVES = {
+    "strike": "The strike takes each value.",
+    "vol": "The vol of {} is flat at each value.",
+    "correlation": "Every pair of the legs' assets has each correlation.",
+    "maturity": "The fixings after today are stretched in time, so that the last falls at each value.",
+    "moneyness": "The price of {} is multiplied by each value, and the strike moves by as much as the forward does.",
+    "fixings": "Each average has this many fixings after today, over the same period and with the same total weight.",
+}
 _PAPERS = (
     "Herrenschmidt (2006), Pricing of Asian Option on Commodity Basket. Castellacci and Siclari, Asian basket spreads "
     "and other exotic averaging options. Azzopardi (2024), Basket & Asian Option Pricing."
@@ -49,7 +57,10 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
         blocks += _findings(entry, index < _MOST_PLOTTED)
     blocks += [heading("Market"), *_provenance(result), *inputs.market_blocks(market)]
     blocks += [heading("Method"), *_method(method, entries)]
-    blocks += [heading("Job"), paragraph("Saved as a JSON file, the job below repeats this run with pannier validate.")]
+    blocks += [
+        heading("Job"),
+        paragraph("Saved as a JSON file, this repeats the run with pannier validate, but for any Python functions."),
+    ]
     return page("Validation of price approximations", blocks + inputs.job_blocks(market, trades, method, **sections))
 
 
@@ -99,6 +110,7 @@ def _findings(entry: Entry, with_plots: bool) -> list[Block]:
         blocks.append(plot(functools.partial(charts.draw_errors, entry=entry), caption, height=height))
     for sweep in entry.get("sweeps", ()):
         blocks.append(subheading(f"Sweep: {tables.axis_name(sweep)}"))
+        blocks.append(paragraph(_MOVES[sweep["over"]].format(sweep["asset"] or "every asset of the legs")))
         found = tables.sweep_table(sweep)
         if with_plots and _has_errors(sweep.get("points", ())):
             blocks.append(plot(functools.partial(charts.draw_sweep, sweep=sweep), f"{found.title}."))

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from pannier.approx.names import NAMES
 from pannier.checks.spec import require
 from pannier.contracts.trades import Trade
 from pannier.errors import InputError
@@ -17,6 +18,7 @@ from pannier.results import Price, plain
 from pannier.validation import charts, rows, tables
 from pannier.validation.comparison import Comparison
 from pannier.validation.report import UNNAMED, report
+from pannier.validation.requests import SweepRequest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +78,10 @@ class Validation(Price, _Tabular):
                     f"sweeps[{index}]: has another trade, market or method, and a report states one; use the same"
                 )
         result = {"results": [self._entry() | {"sweeps": [sweep.to_dict() for sweep in sweeps]}]}
-        write_page(path, report(result, self.market, [self.trade], self.method))
+        published = [name for name in self.approximations if name in NAMES and name not in self.trade.quotes]
+        requests = [SweepRequest(sweep.over, sweep.values, sweep.asset) for sweep in sweeps]  # type: ignore[arg-type]
+        section = {"approximations": published, "sweeps": requests}
+        write_page(path, report(result, self.market, [self.trade], self.method, validation=section))
 
     def _entry(self) -> dict[str, Any]:
         strike = getattr(self.trade, "strike", None)

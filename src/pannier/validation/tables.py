@@ -49,7 +49,7 @@ def sweep_table(sweep: Entry) -> Table:
         [Cell(f"{point['at']:.6g}"), Cell(reference(point)), *(_error(point["approximations"][name]) for name in names)]
         for point in points
     ]
-    notes = ["Worst grade: " + ", ".join(f"{name} {worst_grade(points, name)}" for name in names)] if names else []
+    notes = ["Worst grade: " + ", ".join(f"{name} [{worst_grade(points, name)}]" for name in names)] if names else []
     notes += _by_place(points, _caveats)
     for name in names:
         notes += _by_place(points, functools.partial(_remarks, name))
@@ -75,8 +75,8 @@ def measured(points: Sequence[Entry]) -> list[str]:
 
 
 def worst_grade(points: Iterable[Entry], name: str) -> str | None:
-    grades = (point["approximations"].get(name, {}).get("grade") for point in points)
-    return max(filter(None, grades), key=GRADES.index, default=None)
+    grades = {point["approximations"].get(name, {}).get("grade") for point in points}
+    return next((grade for grade in reversed(GRADES) if grade in grades), None)
 
 
 def reference(point: Entry) -> str:
@@ -112,7 +112,7 @@ def _comparison_table(rung: Entry) -> Table:
 
 def _comparison_row(name: str, found: Entry) -> list[Cell]:
     notes = ["inside the reference's interval" * found["inside"], found.get("flag")]
-    figures = [f"{found['value']:#.8g}".rstrip("."), f"{found['error']:+.3g}", percent(found["relative_error"])]
+    figures = [f"{found['value']:#.8g}".rstrip("."), _money(found["error"]), percent(found["relative_error"])]
     return [
         *map(Cell, [name, *figures, _milliseconds(found.get("seconds"))]),
         Cell(found["grade"], TONES[found["grade"]]),
@@ -143,6 +143,10 @@ def _by_place(points: Sequence[Entry], remarks: Callable[[Entry], list[str]]) ->
 
 def _error(found: Mapping[str, Any]) -> Cell:
     return Cell(percent(found["relative_error"], 3), TONES[found["grade"]]) if "value" in found else Cell("")
+
+
+def _money(error: float) -> str:
+    return f"{error:+,.0f}" if 100 <= abs(error) < 1e12 else f"{error:+.3g}"
 
 
 def _milliseconds(seconds: float | None) -> str:

@@ -68,7 +68,7 @@ def _rungs(result: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 def _note(name: str, found: Mapping[str, Any]) -> str:
     fit = found.get("parameters", {})
     shift = f", shift {fit['tau']:.6g}" if fit.get("tau") else ""
-    missing = name in WITH_GREEKS and "greeks_skipped" in found and f"no Greeks: {found['greeks_skipped']}"
+    missing = f"no Greeks: {found['greeks_skipped']}" if name in WITH_GREEKS and "greeks_skipped" in found else None
     return "; ".join(filter(None, [fit.get("family", "") + shift, found.get("flag"), missing]))
 
 
@@ -77,7 +77,7 @@ def _greeks(found: Mapping[str, Any]) -> Iterator[tuple[tuple[str, str | None, s
     if "delta" not in found:
         return
     assets = list(found["delta"])
-    for greek in ("delta", "vega"):
+    for greek in filter(found.get, ("delta", "partial_delta", "vega")):
         yield from (((greek, asset, None), found[greek][asset]) for asset in assets)
     for greek, offset in (("gamma", 0), ("cega", 1)):
         for index, asset in enumerate(assets):
