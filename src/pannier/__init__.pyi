@@ -32,6 +32,12 @@ from .pricing import price as price
 from .results import Estimate as Estimate
 from .results import Price as Price
 from .results import Progress as Progress
+from .risk.positions import Position as Position
+from .risk.results import ValueAtRisk as ValueAtRisk
+from .risk.stress import Scenario as Scenario
+from .risk.value_at_risk import value_at_risk as value_at_risk
+from .sensitivities.greeks import greeks as greeks
+from .sensitivities.results import Greeks as Greeks
 from .simulation import simulate as simulate
 from .validation.results import Sweep as Sweep
 from .validation.results import Validation as Validation

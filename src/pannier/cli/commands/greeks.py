@@ -1,0 +1,87 @@
+"""Compute each trade's Greeks, each with a confidence interval, and their total."""
+
+import argparse
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pannier.cli.tables import interval, print_failures, print_table, printable, rungs
+from pannier.jobs.job import Job
+from pannier.jobs.outcomes import failures
+from pannier.sensitivities.selection import GREEKS
+
+_UNITS = {
+    "value": "",
+    "delta": "per unit of price",
+    "partial_delta": "per unit of price, vols held",
+    "bucket_delta": "per unit of the pillar's price",
+    "gamma": "per unit of each price",
+    "vega": "per 1.00 of vol",
+    "pillar_vega": "per 1.00 of the vol at that time",
+    "bucket_vega": "per 1.00 of the pillar's vol",
+    "cega": "per 1.00 of correlation",
+    "rho": "per 1.00 of rate",
+    "theta": "per year that passes",
+}
+
+Row = tuple[str, str | None, str | None, Mapping[str, Any]]  # the Greek, up to two names, and the estimate
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--only", dest="greeks.only", metavar="NAMES", help=f"with commas between them; any of {', '.join(GREEKS)}"
+    )
+    parser.add_argument(
+        "--estimator",
+        dest="method.greeks",
+        metavar="NAME",
+        help="auto, pathwise, likelihood_ratio, malliavin, localized_malliavin or finite_difference",
+    )
+
+
+def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
+    titled = [(_title(rung), rung) for rung in rungs(result)]
+    if total := result.get("portfolio"):
+        left_out = len(failures(result))
+        titled.append((f"portfolio{f', without the {left_out} that failed' * bool(left_out)}", total))
+    header = "greek", "by", "and", f"value ({100 * job.method.confidence:g}% interval)", "unit"
+    for index, (title, entry) in enumerate(titled):
+        print("\n" * bool(index) + printable(f"{title}: {_how(entry, job)}"))
+        print_table(header, ((*place, interval(estimate), _UNITS[place[0]]) for *place, estimate in _rows(entry)))
+    print_failures(result)
+
+
+def sheets(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    def listed(entry: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        place = {key: entry[key] for key in ("id", "strike") if key in entry}
+        for greek, first, second, estimate in _rows(entry):
+            figures = {key: estimate[key] for key in ("value", "stderr", "low", "high")}
+            flags = {key: entry[key] for key in ("converged", "biased")}
+            yield place | {"greek": greek, "by": first, "and": second} | figures | flags
+
+    tables = {"results": [row for rung in rungs(result) for row in listed(rung)] + failures(result)}
+    return tables | ({"portfolio": list(listed(result["portfolio"]))} if "portfolio" in result else {})
+
+
+def _title(rung: Mapping[str, Any]) -> str:
+    return rung["id"] + (f" at {rung['strike']:g}" if "strike" in rung else "")
+
+
+def _how(entry: Mapping[str, Any], job: Job) -> str:
+    run = f"{entry['paths']:,} paths on {entry['backend']}" if entry["paths"] else "exact"
+    missed = not entry["converged"] and job.method.paths is None
+    notes = ["not converged"] * missed + ["the intervals leave out a bias"] * entry["biased"]
+    return "; ".join([f"{entry['method']}, {run}, {entry['seconds']:.3f} s", *notes])
+
+
+def _rows(entry: Mapping[str, Any]) -> Iterator[Row]:
+    """A symmetric matrix gives each pair once."""
+    for greek in filter(entry.__contains__, _UNITS):
+        if greek in ("value", "rho", "theta"):
+            yield greek, None, None, entry if greek == "value" else entry[greek]
+            continue
+        for index, (name, part) in enumerate(entry[greek].items()):
+            if greek in ("gamma", "cega", "pillar_vega"):
+                start = 0 if greek == "pillar_vega" else index + (greek == "cega")
+                yield from ((greek, name, other, part[other]) for other in list(part)[start:])
+            else:
+                yield greek, name, None, part

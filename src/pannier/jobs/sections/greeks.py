@@ -1,0 +1,17 @@
+"""The `greeks` key of a job."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+from pannier.checks.fields import Checked
+from pannier.checks.spec import spec
+from pannier.sensitivities.selection import GREEKS, to_selection
+
+_SCHEMA = {"anyOf": [{"type": "string"}, {"type": "array", "items": {"enum": list(GREEKS)}, "minItems": 1}]}
+
+
+@spec
+class Section:
+    """The Greeks that the `greeks` command computes. The estimator is `method.greeks`."""
+
+    only: Annotated[Sequence[str], Checked(to_selection, _SCHEMA)] = GREEKS

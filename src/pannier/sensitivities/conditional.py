@@ -1,0 +1,94 @@
+"""The default Greeks of a call, put or digital: derivatives of the price given everything but one direction.
+
+Any fixed direction gives an unbiased price, so it need not move with the inputs. Deltas and gammas are closed forms at
+the crossings, and Price's theorem, ∂V/∂C_kl = ½ g_k g_l ∂²V/∂g_k∂g_l, gives vega, cega and theta from the same numbers.
+"""
+
+import dataclasses
+import os
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.backends import open_backend
+from pannier.estimators.degenerate import in_units
+from pannier.estimators.estimator import Estimator
+from pannier.estimators.mean_path import frozen_price
+from pannier.kernels.backend import Backend, KernelIntegrand
+from pannier.kernels.conditioning import Conditioning
+from pannier.kernels.plans import Block
+from pannier.kernels.readout import ConditionalGreeks, Readout
+from pannier.method import Method
+from pannier.sensitivities.chain import chain_rule
+from pannier.sensitivities.directions import choose_directions
+from pannier.sensitivities.recipe import Recipe
+from pannier.sensitivities.scales import scales_of
+from pannier.sensitivities.subject import Subject
+
+_ROOT_ERROR = 1e-13  # of a crossing, in standard deviations
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SharedBoundary:
+    """The sum over several directions, each of which counts its share of the exercise boundary."""
+
+    parts: tuple[KernelIntegrand, ...]
+
+    @property
+    def cells(self) -> int:
+        return sum(part.cells for part in self.parts)
+
+    def block_sums(self, backend: Backend, block: Block) -> Floats:
+        return np.sum([part.block_sums(backend, block) for part in self.parts], axis=0)
+
+
+def conditional_greeks(subject: Subject, method: Method, backend: Backend) -> Recipe:
+    (labels, greeks), readout = chain_rule(subject)
+    problem, unit = in_units(subject.problem)
+    payoff, scales = problem.payoff, scales_of(subject, labels)
+    setups = choose_directions(problem, method, may_graze=not (payoff.is_digital or readout.is_curved))
+    slopes = np.array([setup.conditioning.slopes for setup in setups])
+    no_baselines = np.zeros(len(payoff.strikes) * len(labels))
+    kernels = [
+        ConditionalGreeks(setup.conditioning, readout, np.delete(slopes, index, axis=0), index == 0, no_baselines)
+        for index, setup in enumerate(setups)
+    ]
+    offset = greeks.apply(_frozen(setups[0].conditioning, readout, payoff.side)).ravel()
+    construction = setups[0].construction
+    if construction.factor.inputs == 0 and backend.precision == "single":
+        with open_backend(dataclasses.replace(method, precision="double")) as exact:
+            central = _on_mean_path(kernels[0], exact)
+    else:
+        central = _on_mean_path(kernels[0], backend)
+
+    integrand: KernelIntegrand | SharedBoundary | None = None
+    if len(setups) > 1:
+        parts = (KernelIntegrand(setup.sampler, kernel) for setup, kernel in zip(setups, kernels, strict=True))
+        integrand, rough = SharedBoundary(tuple(parts)), offset + central
+    elif os.environ.get("NOBASE"):
+        integrand, rough = KernelIntegrand(setups[0].sampler, kernels[0]), offset + central
+    else:
+        rough = offset = offset + central
+        if construction.factor.inputs:
+            integrand = KernelIntegrand(setups[0].sampler, dataclasses.replace(kernels[0], baselines=central))
+    magnitude = scales.magnitudes(unit * rough.reshape(-1, len(labels))) / unit
+    scale = problem.scale * unit * (payoff.side if payoff.is_digital else 1)
+    estimator = Estimator(
+        integrand, offset, magnitude, scale, systematic=_ROOT_ERROR * magnitude, biased=construction.truncated
+    )
+    return Recipe(estimator, labels, scales)
+
+
+def _frozen(plan: Conditioning, readout: Readout, side: int) -> Floats:
+    """The raw figures that the kernel leaves out: those of the frozen exercise region, and of put-call parity."""
+    raw = np.zeros((len(plan.strikes), readout.raws))
+    raw[:, 0] = frozen_price(plan, side)[0]
+    if not plan.digital:
+        whole = plan.frozen_at_zero[:, None] - (side < 0)
+        raw[:, 1 : 1 + readout.terms] = plan.forwards * (whole + plan.frozen_masses[:, :-1])
+    return raw
+
+
+def _on_mean_path(kernel: ConditionalGreeks, backend: Backend) -> Floats:
+    terms = backend.constant(kernel.conditioning.forwards)[:, None]
+    return backend.to_host(backend.evaluate(kernel, terms))[:, 0].astype(float)

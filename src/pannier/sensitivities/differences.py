@@ -1,0 +1,118 @@
+"""Finite differences of the plain payoff, with every bumped market priced on the same points."""
+
+import dataclasses
+
+import numpy as np
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.errors import InputError
+from pannier.estimators.sampling.custom import term_weights
+from pannier.kernels.backend import Backend
+from pannier.kernels.plans import Factor
+from pannier.method import Method
+from pannier.problem.problem import Problem
+from pannier.qmc.constructions import construct
+from pannier.qmc.stages import apply
+from pannier.sensitivities.recipe import Recipe, sampled
+from pannier.sensitivities.rules import Payoffs
+from pannier.sensitivities.scales import scales_of
+from pannier.sensitivities.sparse import Sparse
+from pannier.sensitivities.stencils import Scenarios
+from pannier.sensitivities.subject import Subject, figures
+
+_MOST_CELLS = 1 << 25  # of the bumped markets' factors
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SharedPaths:
+    """Scenarios with one covariance. `summing` is (sums × scenarios, terms), and holds their levels."""
+
+    root: Floats
+    summing: Floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Differences:
+    """`stencil` takes the scenarios' payoffs, in the order of `groups`, to the Greeks."""
+
+    groups: tuple[SharedPaths, ...]
+    payoffs: Payoffs
+    stencil: Factor
+    ones: Floats
+
+    @property
+    def dimensions(self) -> int:
+        return int(self.groups[0].root.shape[1])
+
+    @property
+    def outputs(self) -> int:
+        return len(self.payoffs.payoff.strikes) * self.stencil.outputs
+
+    @property
+    def cells(self) -> int:
+        scenarios = self.stencil.inputs * max(len(self.payoffs.starts), len(self.payoffs.summing))
+        return len(self.groups) * len(self.ones) + scenarios + self.outputs
+
+    def __call__(self, backend: Backend, points: DeviceArray) -> DeviceArray:
+        xp, count, paths = backend.xp, len(self.payoffs.summing), points.shape[1]
+        parts = [
+            backend.constant(group.summing) @ backend.terms(self.ones, backend.constant(group.root) @ points)
+            for group in self.groups
+        ]
+        sums = xp.concatenate([part.reshape(count, -1) for part in parts], axis=1)
+        values = self.payoffs.of_sums(backend, sums + backend.constant(self.payoffs.starts)[:, None])
+        return xp.concatenate([backend.transform(self.stencil, rows.reshape(-1, paths)) for rows in values])
+
+
+def difference_greeks(subject: Subject, method: Method, backend: Backend) -> Recipe:
+    problem, scenarios = subject.problem, Scenarios(subject)
+    _check_size(subject)
+    labels, greeks = figures(subject, scenarios.maps())
+    by_covariance: dict[bytes, list[int]] = {}
+    for index, bumped in enumerate(scenarios.problems):
+        drivers = bumped.covariance.drivers
+        key = drivers.times.tobytes() + drivers.vols.tobytes() + drivers.correlation.tobytes()
+        by_covariance.setdefault(key, []).append(index)
+
+    construction, payoffs = construct(problem.covariance, method, term_weights(problem)), Payoffs.of(problem)
+    rotation = _rotation(apply(construction.factor, np.eye(construction.factor.inputs)))
+    groups = tuple(
+        _shared([scenarios.problems[index] for index in members], rotation, payoffs.summing)
+        for members in by_covariance.values()
+    )
+    order = np.concatenate(list(by_covariance.values()))
+    discounts = np.array([scenarios.problems[index].discount for index in order]) / problem.discount
+    greeks = greeks @ Sparse.of(len(order), order, np.arange(len(order)), discounts)
+    stencil = Factor(len(order), greeks.height, len(order) + greeks.height, (greeks.stage(len(order)),))
+    function = Differences(groups, payoffs, stencil, np.ones(len(problem.forwards)))
+    gains = np.bincount(greeks.rows, np.abs(greeks.weights), greeks.height)
+    magnitude = np.tile(gains * problem.size, len(problem.payoff.strikes))
+    estimator = sampled(function, problem, construction, method, backend, magnitude)
+    return Recipe(dataclasses.replace(estimator, biased=True), labels, scales_of(subject, labels))
+
+
+def _check_size(subject: Subject) -> None:
+    terms, pairs, wanted = len(subject.problem.forwards), len(subject.pairs[0]), subject.wanted
+    roots = 1 + 4 * (
+        subject.needs_vegas * len(subject.pillar_drivers) + ("cega" in wanted) * pairs + ("theta" in wanted)
+    )
+    if (roots * terms + 4 * ("gamma" in wanted) * pairs * len(subject.problem.fixed)) * terms > _MOST_CELLS:
+        raise InputError(
+            f'greeks: "finite_difference" keeps a dense factor for each bumped market, and {len(subject.names):,} '
+            f'assets with {terms:,} fixings need more than {_MOST_CELLS:,} numbers; ask for fewer Greeks, or use "auto"'
+        )
+
+
+def _rotation(factor: Floats) -> Floats:
+    """O with orthonormal rows and factor = √C O. A symmetric root moves smoothly with C, and O keeps the construction."""
+    padded = np.pad(factor, [(0, 0), (0, max(0, len(factor) - factor.shape[1]))])
+    left, _, right = np.linalg.svd(padded, full_matrices=False)
+    return left @ right
+
+
+def _shared(problems: list[Problem], rotation: Floats, summing: Floats) -> SharedPaths:
+    covariance = problems[0].covariance
+    values, vectors = np.linalg.eigh(covariance.rows(slice(None)))
+    root = vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0.0)) @ vectors.T @ rotation
+    levels = np.array([problem.forwards for problem in problems]) * np.exp(covariance.variances / -2)
+    return SharedPaths(root, (summing[:, None] * levels).reshape(-1, covariance.size))

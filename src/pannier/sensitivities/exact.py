@@ -1,0 +1,55 @@
+"""Greeks that need no simulation: of a swap, of an option whose exercise is certain, and of a trade that has fixed."""
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.errors import InputError
+from pannier.estimators.degenerate import essential, linear_estimator
+from pannier.estimators.estimator import Estimator
+from pannier.estimators.sampling.custom import call_payoff
+from pannier.kernels.backend import Backend
+from pannier.problem.problem import Problem
+from pannier.sensitivities.chain import chain_rule
+from pannier.sensitivities.recipe import Recipe
+from pannier.sensitivities.scales import scales_of
+from pannier.sensitivities.sparse import Sparse
+from pannier.sensitivities.subject import Subject
+
+_ON_THE_STRIKE = 1e-12
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether the payoff is linear in the terms wherever they can go."""
+    if problem.payoff.kind == "custom":
+        return not len(problem.forwards)
+    return linear_estimator(essential(problem)) is not None
+
+
+def exact_greeks(subject: Subject, backend: Backend) -> Recipe:
+    problem, payoff = subject.problem, subject.problem.payoff
+    (labels, greeks), readout = chain_rule(subject)
+    raw = np.zeros((len(payoff.strikes), readout.raws))
+    if payoff.function is not None:
+        sums = backend.xp.asarray(np.tile(problem.fixed[:, None], 2))  # the function is promised arrays
+        raw[:, 0] = backend.to_host(call_payoff(payoff.function, sums, backend))[0]
+    else:
+        random = essential(problem)
+        excess = random.forwards.sum() - random.effective_strikes
+        if payoff.kind != "swap" and len(problem.forwards) and not len(random.forwards):
+            _require_no_kink(problem, excess)
+        raw[:, 0] = payoff.of_excess(excess)
+        slopes = 1.0 if payoff.kind == "swap" else payoff.side * (raw[:, :1] > 0) * (not payoff.is_digital)
+        raw[:, 1 : 1 + readout.terms] = slopes * problem.forwards
+    sizes = np.abs(raw)
+    sizes[:, 0] += sizes[:, 1:].sum(axis=1)
+    magnitudes = Sparse(greeks.height, greeks.rows, greeks.columns, np.abs(greeks.weights)).apply(sizes)
+    estimator = Estimator(None, greeks.apply(raw).ravel(), magnitudes.ravel(), problem.scale)
+    return Recipe(estimator, labels, scales_of(subject, labels))
+
+
+def _require_no_kink(problem: Problem, excess: Floats) -> None:
+    for strike in problem.payoff.strikes[np.abs(excess) <= _ON_THE_STRIKE * np.abs(problem.forwards).sum()][:1]:
+        raise InputError(
+            f"strike: the underlying is certain to be {strike:g}, the strike, where the payoff has no derivative; "
+            "give the assets a vol, record today's fixing, or move the strike"
+        )

@@ -1,0 +1,150 @@
+"""The Greeks of a trade or a portfolio: chooses the method, and runs it to the tolerance."""
+
+import dataclasses
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from pannier.backends import open_backend
+from pannier.checks.spec import require
+from pannier.contracts.trades import CustomPayoff, RelativePerformance, StruckTrade, Trade
+from pannier.errors import InputError
+from pannier.estimators.engine import Report, converge, default_max_paths
+from pannier.kernels.backend import Backend
+from pannier.market.market import Market
+from pannier.method import Method
+from pannier.pricing import share_of
+from pannier.problem.reduction import reduce_with_origin, split_ladder, with_exchange_rates
+from pannier.sensitivities.methods import chosen_method, recipe_for
+from pannier.sensitivities.results import Greeks, Table, along_ladder, total
+from pannier.sensitivities.selection import to_selection
+from pannier.sensitivities.subject import Subject
+
+_MOST_MATRIX_ASSETS = 400
+_FIGURES_A_RUN = 1 << 14  # a longer ladder is run in parts
+_DEFAULT = Method()
+
+
+def greeks(
+    trade: Trade | Sequence[Trade],
+    market: Market,
+    method: Method | None = None,
+    *,
+    only: str | Sequence[str] | None = None,
+    progress: Report | None = None,
+    client: Any = None,
+) -> Greeks:
+    """The price with its delta, gamma, vega, cega, rho and theta, or `only` some of them, each with its own interval.
+
+    A list of trades is a portfolio, whose Greeks add up by asset. `method.greeks` chooses the estimator.
+    `progress` is called as the run goes, and may raise to stop it. `client` is a Dask client.
+    """
+    started, (method, wanted) = time.perf_counter(), _checked(method, only)
+    trades = trade if isinstance(trade, list | tuple) else [trade]
+    if not trades:
+        raise InputError("trade: the portfolio is empty; give at least one trade")
+    with open_backend(method, client) as backend:
+        tables = [
+            _table(one, market, method, wanted, backend, share_of(progress, done, len(trades)))
+            for done, one in enumerate(trades)
+        ]
+    table = total(tables) if trades is trade else tables[0]
+    return table.result(market._positions, _is_ladder(trade), backend.name, time.perf_counter() - started)
+
+
+def book_greeks(
+    trades: Sequence[Trade],
+    market: Market,
+    method: Method | None = None,
+    *,
+    only: str | Sequence[str] | None = None,
+    progress: Report | None = None,
+    client: Any = None,
+) -> tuple[list[Greeks | InputError], Greeks | None]:
+    """Each trade's Greeks, or in their place the reason that it has none, and the total of those that have them."""
+    first_started, (method, wanted) = time.perf_counter(), _checked(method, only)
+    results: list[Greeks | InputError] = []
+    tables = []
+    with open_backend(method, client) as backend:
+        for done, trade in enumerate(trades):
+            started, share = time.perf_counter(), share_of(progress, done, len(trades))
+            try:
+                tables.append(_table(trade, market, method, wanted, backend, share))
+            except InputError as error:
+                results.append(error)
+                continue
+            seconds = time.perf_counter() - started
+            results.append(tables[-1].result(market._positions, _is_ladder(trade), backend.name, seconds))
+    seconds = time.perf_counter() - first_started
+    return results, total(tables).result(market._positions, False, backend.name, seconds) if tables else None
+
+
+def _checked(method: Method | None, only: object) -> tuple[Method, frozenset[str]]:
+    try:
+        wanted = frozenset(to_selection(only))
+    except InputError as error:
+        raise InputError(f"only: {error}") from None
+    return _DEFAULT if method is None else require("method", method, Method, "build one with pannier.Method"), wanted
+
+
+def _is_ladder(trade: object) -> bool:
+    return isinstance(trade, StruckTrade) and isinstance(trade.strike, tuple)
+
+
+def _table(
+    trade: Any, market: Market, method: Method, wanted: frozenset[str], backend: Backend, progress: Report | None
+) -> Table:
+    subjects = [part for rung in split_ladder(trade, market) for part in _subjects(rung, market, wanted)]
+    return along_ladder(
+        [
+            _run(subject, method, backend, share_of(progress, done, len(subjects)))
+            for done, subject in enumerate(subjects)
+        ]
+    )
+
+
+def _subjects(trade: Trade, market: Market, wanted: frozenset[str]) -> Iterator[Subject]:
+    subject = Subject(trade, market, *reduce_with_origin(trade, market), wanted)
+    count, problem = len(subject.names), subject.problem
+    has_pairs = subject.needs_noise or "gamma" in wanted
+    if has_pairs and count > _MOST_MATRIX_ASSETS:
+        raise InputError(
+            f"legs: name {count:,} assets, and Greeks that work on every pair have a limit of {_MOST_MATRIX_ASSETS}; "
+            "ask only for delta and rho"
+        )
+    strikes = problem.payoff.strikes
+    together = max(1, _FIGURES_A_RUN // (has_pairs * count**2 + 3 * count + len(subject.pillar_drivers)))
+    for start in range(0, len(strikes), together):
+        payoff = dataclasses.replace(problem.payoff, strikes=strikes[start : start + together])
+        yield dataclasses.replace(subject, problem=dataclasses.replace(problem, payoff=payoff))
+
+
+def _run(subject: Subject, method: Method, backend: Backend, progress: Report | None) -> Table:
+    name = chosen_method(subject, method)
+    estimator, labels, scales = recipe_for(name, subject, method, backend)
+    is_plain = name != "auto" or subject.problem.payoff.kind == "custom"
+    if is_plain and estimator.integrand is not None and _has_default_stop(method):
+        # Sampling whole paths seldom reaches five digits, and nobody has asked it to try for long.
+        method = dataclasses.replace(method, max_paths=max(1 << 14, default_max_paths(estimator.integrand) >> 5))
+    run = converge(estimator, backend, method, lambda outputs: scales.allowed(outputs, method.rtol), progress)
+    figures = np.reshape([run.values, run.stderr, run.half_widths], (3, -1, len(labels)))
+    return Table(labels, figures, _assets(subject), run.paths, run.converged, estimator.biased, frozenset([name]))
+
+
+def _has_default_stop(method: Method) -> bool:
+    return method.rtol == _DEFAULT.rtol and method.atol is None and method.paths is None and method.max_paths is None
+
+
+def _assets(subject: Subject) -> frozenset[str]:
+    trade, market = subject.trade, subject.market
+    if isinstance(trade, RelativePerformance):
+        named = [trade.reference, *trade.basket]
+    else:
+        assert isinstance(trade, CustomPayoff | StruckTrade)
+        sums = trade.averages if isinstance(trade, CustomPayoff) else [trade.legs]
+        named = [leg.asset for legs in sums for leg in legs]
+    return frozenset(with_exchange_rates({name for name in named if name in market._quotes}, market)).union(
+        subject.names
+    )

@@ -1,0 +1,138 @@
+"""The likelihood ratio method differentiates the density of the fixings, and the pathwise method the payoff.
+
+Broadie and Glasserman, *Estimating Security Price Derivatives Using Simulation*. Both rest on the score y = C⁻¹X:
+E[∇F] = E[F y], and E[∇²F] = E[∇F yᵀ] = E[F (y yᵀ − C⁻¹)].
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.errors import InputError
+from pannier.estimators.award import plain_award
+from pannier.estimators.precision import Precision, has_singular_correlation, singular
+from pannier.estimators.sampling.custom import term_weights
+from pannier.kernels.backend import Backend
+from pannier.kernels.readout import GivenGreeks
+from pannier.method import Method
+from pannier.problem.chain import Chain
+from pannier.problem.performance import ShareAward
+from pannier.qmc.constructions import construct
+from pannier.sensitivities.chain import chain_rule
+from pannier.sensitivities.performance import AwardDerivatives
+from pannier.sensitivities.periods import Periods
+from pannier.sensitivities.recipe import Recipe
+from pannier.sensitivities.rules import Derivatives, Payoffs, Rule, by_rule, median_terms
+from pannier.sensitivities.subject import Subject
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Score:
+    payoffs: Payoffs
+    typical: Floats
+    precision: Floats
+    is_curved: bool
+
+    def __call__(self, backend: Backend, log_moves: DeviceArray, terms: DeviceArray) -> Iterator[Derivatives]:
+        score = backend.constant(self.precision) @ log_moves
+        values = self.payoffs.of_sums(backend, self.payoffs.sums(backend, terms))
+        for value, typical in zip(values, self.typical.tolist(), strict=True):
+            first = score * (value - typical)
+            yield Derivatives(value, first, (first, score / 2) if self.is_curved else (), value - typical)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Slope:
+    """The gradient of a call or a put."""
+
+    payoffs: Payoffs
+
+    def __call__(self, backend: Backend, log_moves: DeviceArray, terms: DeviceArray) -> Iterator[Derivatives]:
+        for value in self.payoffs.of_sums(backend, self.payoffs.sums(backend, terms)):
+            yield Derivatives(value, terms * ((value > 0).astype(value.dtype) * self.payoffs.payoff.side), ())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pathwise:
+    """A payoff's `gradient` along the paths dX = ½ dC C⁻¹ X, which for one asset with a flat vol is X dσ / σ.
+
+    If C is singular, the score only sees its range, and `unseen` doubles the gradient outside it to make up.
+    """
+
+    gradient: Rule
+    precision: Floats
+    unseen: Floats | None
+
+    def __call__(self, backend: Backend, log_moves: DeviceArray, terms: DeviceArray) -> Iterator[Derivatives]:
+        half_score = backend.constant(self.precision) @ log_moves / 2
+        for value, first, *_ in self.gradient(backend, log_moves, terms):
+            left = first if self.unseen is None else backend.constant(self.unseen) @ first
+            yield Derivatives(value, first, (left, half_score))
+
+
+def likelihood_ratio_greeks(
+    subject: Subject, method: Method, backend: Backend, name: str = "likelihood_ratio"
+) -> Recipe:
+    problem = subject.problem
+    precision = Precision.of(problem.covariance, name)
+    if precision.random < problem.covariance.size:
+        raise singular(name, "a fixing has no variance", "record today's fixing, give every asset a vol, or ")
+    precision.require_full_rank(name)
+    (labels, _), readout = chain_rule(subject, in_logs=True)
+    kernel = GivenGreeks(readout, int(readout.is_curved))
+    level_greeks = None
+    if readout.is_curved:  # −C⁻¹ is a sum of pieces, one for each column of its root
+        root = precision.root
+        inputs = backend.constant(np.vstack([np.zeros((1 + len(root), len(root))), root, root / -2]))
+        level_greeks = backend.to_host(backend.evaluate(kernel, inputs)).sum(axis=1, dtype=float)
+    construction = construct(problem.covariance, method, term_weights(problem))
+    payoffs = Payoffs.of(problem)
+    typical = payoffs.typical(backend, median_terms(problem, construction))
+    rule = Score(payoffs, typical, precision.matrix, readout.is_curved)
+    return by_rule(subject, labels, rule, kernel, construction, method, backend, level_greeks)
+
+
+def require_slope(subject: Subject) -> None:
+    payoff = subject.problem.payoff
+    if payoff.is_digital or (isinstance(payoff.function, ShareAward) and payoff.function.is_stepped):
+        raise InputError(
+            'greeks: "pathwise" differentiates the payoff, and this one is discontinuous: its slope misses the jump; '
+            'use "auto" or "malliavin"'
+        )
+    if payoff.function is not None and not isinstance(payoff.function, ShareAward):
+        raise InputError(
+            'greeks: "pathwise" needs the payoff\'s slope, which a function does not give; use "malliavin"'
+        )
+
+
+def pathwise_greeks(subject: Subject, method: Method, backend: Backend) -> Recipe:
+    problem, covariance = subject.problem, subject.problem.covariance
+    (labels, _), readout = chain_rule(subject, in_logs=True)
+    is_struck = problem.payoff.function is None
+    rule: Rule = Slope(Payoffs.of(problem)) if is_struck else AwardDerivatives(plain_award(problem), False)
+    if readout.is_curved:
+        precision, unseen = Precision.of(covariance, "pathwise"), None
+        if precision.rank < covariance.size:
+            outside = np.eye(covariance.size) - precision.matrix @ covariance.dense
+            _require_within_range(subject, outside)
+            unseen = np.eye(covariance.size) + outside
+        rule = Pathwise(rule, precision.matrix, unseen)
+    construction = construct(covariance, method, term_weights(problem))
+    return by_rule(subject, labels, rule, GivenGreeks(readout, int(readout.is_curved)), construction, method, backend)
+
+
+def _require_within_range(subject: Subject, outside: Floats) -> None:
+    """Some Greeks move the paths in ways that they do not move by themselves."""
+    covariance = subject.problem.covariance
+    lacking = {
+        "gamma": np.abs(outside.T @ Chain(subject.problem, subject.origin).elasticities()).max() > 1e-6,
+        "cega": has_singular_correlation(covariance),
+        "vega": Periods(subject).stalled.any(),
+    }
+    if refused := [greek for greek, is_lacking in lacking.items() if is_lacking and greek in subject.wanted]:
+        raise InputError(
+            f'greeks: "pathwise" has no {" or ".join(refused)} for this trade, whose covariance is singular, as it is '
+            'with a fixing today, a vol of 0 or a correlation of ±1; ask only for the other Greeks, or use "auto"'
+        )

@@ -1,0 +1,41 @@
+"""What every method hands to the engine."""
+
+import dataclasses
+from typing import NamedTuple
+
+from pannier.arrays import Floats
+from pannier.estimators.estimator import Estimator
+from pannier.estimators.sampling.functions import PointFunction
+from pannier.estimators.sampling.guides import payoff_guide
+from pannier.estimators.sampling.techniques import listed_techniques, sampled_estimator
+from pannier.kernels.backend import Backend
+from pannier.method import Method
+from pannier.problem.problem import Problem
+from pannier.qmc.constructions import Construction
+from pannier.sensitivities.scales import Scales
+from pannier.sensitivities.subject import Label
+
+
+class Recipe(NamedTuple):
+    """The outputs of `estimator` are, in money, the figures of `labels` for each strike in turn."""
+
+    estimator: Estimator
+    labels: tuple[Label, ...]
+    scales: Scales
+
+
+def sampled(
+    function: PointFunction,
+    problem: Problem,
+    construction: Construction,
+    method: Method,
+    backend: Backend,
+    magnitude: Floats,
+) -> Estimator:
+    """The mean of a function of the construction's normals, discounted, under the techniques that `method` lists."""
+    if not function.dimensions:  # nothing is random
+        values = backend.to_host(function(backend, backend.xp.zeros((0, 1), backend.dtype)))[:, 0].astype(float)
+        return Estimator(None, values, magnitude, problem.scale)
+    guide = payoff_guide(problem, construction, backend, method)
+    estimator = sampled_estimator(function, guide, backend, method, listed_techniques(method), magnitude=magnitude)
+    return dataclasses.replace(estimator, scale=problem.scale, biased=construction.truncated)

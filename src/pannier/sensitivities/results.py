@@ -1,0 +1,175 @@
+"""A trade's Greeks as users get them, and as the flat table in which they are computed and added up."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.checks.spec import FrozenDict
+from pannier.errors import InputError
+from pannier.results import Estimate, Price, figure
+from pannier.sensitivities.subject import Label
+
+ByAsset: TypeAlias = Mapping[str, Estimate]
+ByPair: TypeAlias = Mapping[str, Mapping[Any, Estimate]]
+
+KINDS = (
+    *("delta", "partial_delta", "bucket_delta", "gamma"),
+    *("vega", "pillar_vega", "bucket_vega", "cega", "rho", "theta"),
+)
+_STANDS_IN = {"partial_delta": "delta", "bucket_delta": "delta", "bucket_vega": "vega"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Greeks(Price):
+    """A price and its derivatives, each an `Estimate`. What was not asked for, or does not apply, is None.
+
+    They are per unit of a forward or spot, per 1.00 of vol, rate or correlation, and per year that passes.
+    Under a smile `delta` lets the vols move with the prices, and `partial_delta` holds them. `pillar_vega` is by the
+    times of a vol curve, and the buckets are by the pillar contracts of a futures strip.
+    """
+
+    method: str
+    delta: ByAsset | None = None
+    partial_delta: ByAsset | None = None
+    bucket_delta: ByAsset | None = None
+    gamma: ByPair | None = None
+    vega: ByAsset | None = None
+    pillar_vega: ByPair | None = None
+    bucket_vega: ByAsset | None = None
+    cega: ByPair | None = None
+    rho: Estimate | None = None
+    theta: Estimate | None = None
+
+    def __repr__(self) -> str:
+        rows = [(" ".join(map(str, label)), Estimate.__repr__(estimate)) for label, estimate in self._listed()]
+        width = max(len(name) for name, _ in rows)
+        return "\n".join(f"{name:{width}}  {text}" for name, text in rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: _json(entry) for name, entry in vars(self).items() if entry is not None}
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each figure, and for a ladder each `rung`. It needs the extra `tables`."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_frame: needs pandas; run pip install 'pannier[tables]', or use to_dict()") from None
+        rows = []
+        for label, estimate in self._listed():
+            where = dict(zip(("greek", "asset", "other"), (*label, None, None), strict=False))
+            parts = np.reshape([estimate.value, estimate.stderr, estimate.low, estimate.high], (4, -1))
+            for rung, numbers in enumerate(parts.T.tolist()):
+                place = {"rung": rung} if np.ndim(self.value) else {}
+                rows.append(where | place | dict(zip(("value", "stderr", "low", "high"), numbers, strict=True)))
+        return pandas.DataFrame(rows)
+
+    def _listed(self) -> Iterator[tuple[Label, Estimate]]:
+        yield ("value",), self
+        for kind in KINDS:
+            yield from _leaves((kind,), getattr(self, kind))
+
+
+def _leaves(label: Label, entry: Any) -> Iterator[tuple[Label, Estimate]]:
+    if isinstance(entry, Mapping):
+        for key, part in entry.items():
+            yield from _leaves((*label, key), part)
+    elif entry is not None:
+        yield label, entry
+
+
+def _json(entry: Any) -> Any:
+    if isinstance(entry, Mapping | Estimate):
+        parts = vars(entry) if isinstance(entry, Estimate) else entry
+        return {str(key): _json(part) for key, part in parts.items()}
+    return entry.tolist() if isinstance(entry, np.ndarray) else entry
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """`figures` is (3, strikes, labels): the values, their standard errors and the intervals' half-widths.
+
+    `assets` are those that the trades name, including any whose fixings are all past.
+    """
+
+    labels: tuple[Label, ...]
+    figures: Floats
+    assets: frozenset[str]
+    paths: int
+    converged: bool
+    biased: bool
+    methods: frozenset[str]
+
+    def result(self, order: Mapping[str, int], ladder: bool, backend: str, seconds: float) -> Greeks:
+        """`order` is the market's."""
+        values, stderr, half = self.figures + 0.0
+        columns = np.array([values, stderr, values - half, values + half]).transpose(2, 0, 1)
+        if ladder:
+            estimates = [Estimate(*(figure(part, ladder) for part in column)) for column in columns]
+        else:
+            estimates = [Estimate(*column) for column in columns[:, :, 0].tolist()]
+        zero = Estimate(*[figure(np.zeros(len(values)), ladder)] * 4)
+        by_kind: dict[str, dict[Label, Estimate]] = {}
+        for label, estimate in zip(self.labels, estimates, strict=True):
+            by_kind.setdefault(label[0], {})[label[1:]] = estimate
+        names = sorted(self.assets, key=order.__getitem__)
+        fields = {kind: _nested(kind, found, names, zero) for kind, found in by_kind.items()}
+        price = vars(fields.pop("value")).values()
+        run = self.paths, self.converged, backend, seconds, self.biased, ", ".join(sorted(self.methods))
+        return Greeks(*price, *run, **fields)  # type: ignore[call-arg]
+
+
+def _nested(kind: str, found: Mapping[Label, Estimate], names: Sequence[str], zero: Estimate) -> Any:
+    if () in found:
+        return found[()]
+    if kind in ("gamma", "cega"):
+        return FrozenDict(
+            {a: FrozenDict({b: found.get((a, b)) or found.get((b, a), zero) for b in names}) for a in names}
+        )
+    if kind == "pillar_vega":
+        by_name: dict[str, dict[Any, Estimate]] = {}
+        for (name, time), estimate in found.items():
+            by_name.setdefault(name, {})[time] = estimate
+        return FrozenDict({name: FrozenDict(by_name[name]) for name in names if name in by_name})
+    listed = [name for (name,) in found] if kind.startswith("bucket") else names
+    return FrozenDict({name: found.get((name,), zero) for name in listed})
+
+
+def along_ladder(tables: Sequence[Table]) -> Table:
+    """One trade's strikes, computed a few at a time."""
+    return _joined(tables, tables[0].labels, np.concatenate([table.figures for table in tables], axis=1))
+
+
+def total(tables: Sequence[Table]) -> Table:
+    """The sum of all the trades and all their strikes.
+
+    They share their points, so their errors may be correlated in any way. Adding the errors covers every case.
+    """
+    kinds = {label[0] for table in tables for label in table.labels}
+    sums: dict[Label, Floats] = {}
+    for table in tables:
+        for label, column in _with_stand_ins(table, kinds):
+            sums[label] = sums.get(label, 0.0) + column
+    return _joined(tables, tuple(sums), np.array(list(sums.values())).T[:, None])
+
+
+def _with_stand_ins(table: Table, kinds: set[str]) -> Iterable[tuple[Label, Floats]]:
+    """Without a smile a delta is its own partial delta, and without pillars an asset is its own bucket."""
+    columns = list(zip(table.labels, table.figures.sum(axis=1).T, strict=True))
+    yield from columns
+    for kind in (kinds & _STANDS_IN.keys()) - {label[0] for label in table.labels}:
+        yield from (((kind, *label[1:]), column) for label, column in columns if label[0] == _STANDS_IN[kind])
+
+
+def _joined(tables: Sequence[Table], labels: tuple[Label, ...], figures: Floats) -> Table:
+    return Table(
+        labels,
+        figures,
+        assets=frozenset().union(*(table.assets for table in tables)),
+        paths=max(table.paths for table in tables),
+        converged=all(table.converged for table in tables),
+        biased=any(table.biased for table in tables),
+        methods=frozenset().union(*(table.methods for table in tables)),
+    )

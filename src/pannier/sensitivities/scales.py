@@ -1,0 +1,82 @@
+"""The natural size of each Greek. A Greek that is smaller is held to `rtol` of that, since it may well be zero."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.sensitivities.subject import Label, Subject
+
+_NEAR_ZERO = 0.25  # of the largest that a Greek of its kind is likely to be
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scales:
+    """`units` has an entry for each figure: its size in a trade whose deltas, times their prices, add up to 1.
+
+    `spread` is the underlying's standard deviation, as a share of `gross`, its forwards without their signs.
+    """
+
+    units: Floats
+    is_digital: bool
+    spread: float
+    gross: float
+    scale: float
+
+    def natural(self, values: Floats) -> Floats:
+        """(strikes, figures), before discounting, as are the trade's `values`."""
+        sizes = np.abs(values)
+        if self.is_digital:
+            sizes = np.minimum(sizes, np.abs(1 - sizes))
+        exposure = np.minimum(sizes / self.spread, math.inf if self.is_digital else self.gross)
+        return np.outer(exposure, self.units)
+
+    def allowed(self, outputs: Floats, rtol: float) -> Floats:
+        """The half-widths that will do, for outputs in money."""
+        values = outputs[:: len(self.units)] / (self.scale or 1.0)
+        return rtol * np.maximum(np.abs(outputs), abs(self.scale) * self.natural(values).ravel())
+
+    def magnitudes(self, rough: Floats) -> Floats:
+        """What rounding errors are relative to, from a guess at (strikes, figures) before discounting.
+
+        Rounding the forwards moves the strike, by an amount that counts in standard deviations.
+        """
+        return ((np.abs(rough) + self.natural(rough[:, 0])) * (2 + 1 / self.spread)).ravel()
+
+
+def scales_of(subject: Subject, labels: Sequence[Label]) -> Scales:
+    problem, covariance = subject.problem, subject.problem.covariance
+    gross, is_custom = float(np.abs(problem.forwards).sum()), problem.payoff.kind == "custom"
+    weights = np.abs(problem.forwards) / (gross or 1.0)
+    own = float(weights @ np.sqrt(covariance.variances))
+    if not own:
+        own = spread = 1.0
+    elif is_custom:
+        spread = own
+    else:
+        signed = problem.forwards / gross
+        spread = math.sqrt(max(signed @ covariance.times(signed), (own / 10) ** 2))
+    time = float(weights @ covariance.drivers.times[covariance.step[covariance.first_links]]) or 1.0
+    largest = float(np.bincount(covariance.driver[covariance.first_links], weights, 1).max())
+    curvature = largest**2 / spread
+    by_kind = {
+        "value": 0.0,
+        "delta": largest,
+        "gamma": curvature,
+        "vega": largest * math.sqrt(time),
+        "cega": curvature * own**2,
+        "rho": time,
+        "theta": spread / time,
+    }
+    quotes = subject.market._quotes
+
+    def unit(label: Label) -> float:
+        kind = label[0].rpartition("_")[2]
+        if kind in ("delta", "gamma"):
+            return by_kind[kind] / math.prod(quotes[name].price for name in label[1:] if name in quotes)
+        return by_kind[kind]
+
+    units = _NEAR_ZERO * np.array([unit(label) for label in labels])
+    return Scales(units, problem.payoff.is_digital, spread, math.inf if is_custom else gross, problem.scale)

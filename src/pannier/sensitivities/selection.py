@@ -1,0 +1,25 @@
+"""Which Greeks are asked for."""
+
+from typing import Any
+
+from pannier.checks.fields import is_sequence
+from pannier.checks.messages import show, suggest
+from pannier.errors import InputError
+
+GREEKS = ("delta", "gamma", "vega", "cega", "rho", "theta")
+
+
+def to_selection(value: Any) -> tuple[str, ...]:
+    """From a list of names, or one text with commas between them. None is all of them."""
+    if value is None:
+        return GREEKS
+    if not (isinstance(value, str | set | frozenset) or is_sequence(value)):
+        raise InputError(f"{show(value)} is not a list of Greeks; list any of {', '.join(GREEKS)}")
+    written = value.split(",") if isinstance(value, str) else value
+    names = [name.strip().lower() if isinstance(name, str) else show(name) for name in written]
+    for name in names:
+        if name not in GREEKS:
+            raise InputError(f"{show(name)} is not a Greek; {suggest(name, GREEKS)}")
+    if not names:
+        raise InputError(f"the list is empty; list any of {', '.join(GREEKS)}")
+    return tuple(name for name in GREEKS if name in names)

@@ -1,0 +1,150 @@
+"""Bumped markets, and the weights that turn their prices into derivatives.
+
+Differences are central and of fourth order. Where the market cannot move both ways, as at a vol of zero or a
+correlation of 1, they are one-sided and of third order.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from pannier.errors import InputError
+from pannier.market import bumps
+from pannier.market.market import Market
+from pannier.market.volatility import VolCurve
+from pannier.problem.problem import Problem
+from pannier.problem.reduction import reduce
+from pannier.sensitivities.periods import Periods
+from pannier.sensitivities.scales import scales_of
+from pannier.sensitivities.sparse import Sparse
+from pannier.sensitivities.subject import Subject
+
+Row = dict[int, float]  # a weight for each of some scenarios
+
+_CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+_FORWARD = {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 / 3}
+_BACKWARD = {-node: -weight for node, weight in _FORWARD.items()}
+_SECOND = {-2: -1 / 12, -1: 16 / 12, 0: -30 / 12, 1: 16 / 12, 2: -1 / 12}
+_SHARE = 1 / 16  # of the scale on which the price curves: the bias is then about 1e-6 of a Greek
+
+
+@dataclasses.dataclass(eq=False)
+class Scenarios:
+    """Collects the bumped `problems`. The first is the trade itself."""
+
+    subject: Subject
+    problems: list[Problem] = dataclasses.field(default_factory=list)
+    _by_prices: dict[tuple[tuple[int, int], ...], int] = dataclasses.field(default_factory=dict)
+
+    def maps(self) -> dict[str, Sparse]:
+        """From the scenarios' prices to the value and the Greeks, at the vols that the trade read."""
+        subject, wanted = self.subject, self.subject.wanted
+        drivers, pairs = range(len(subject.names)), list(zip(*(part.tolist() for part in subject.pairs), strict=True))
+        self.problems[:] = [subject.problem]
+        rows: dict[str, list[Row]] = {"value": [{0: 1.0}]}
+        if "delta" in wanted:
+            rows["delta"] = [self._along({i: 1}, _CENTRAL, self._price_step(i)) for i in drivers]
+        if "gamma" in wanted:
+            rows["gamma"] = [self._gamma(i, j) for i, j in pairs]
+        if subject.needs_vegas:
+            if len(subject.problem.covariance.drivers.times) > 1:
+                Periods(subject).require_finite()
+            rows["vega"] = [self._vega(i, p) for i in drivers for p in range(len(subject.origin.curves[i].pillars))]
+        if "cega" in wanted:
+            rows["cega"] = [self._cega(subject.names[i], subject.names[j]) if i != j else {} for i, j in pairs]
+        if "rho" in wanted:
+            step = _SHARE * self._spread / max(subject.problem.expiry, 1.0) / 2
+            rows["rho"] = [self._slope("rho", lambda shift: bumps.with_rate_shift(self._market, shift), step)]
+        if "theta" in wanted:
+            rows["theta"] = [self._theta()]
+        return {greek: _sparse(listed) for greek, listed in rows.items()}
+
+    @functools.cached_property
+    def _market(self) -> Market:
+        subject = self.subject
+        return bumps.with_vol_curves(subject.market, dict(zip(subject.names, subject.origin.curves, strict=True)))
+
+    @functools.cached_property
+    def _spread(self) -> float:
+        """The underlying's standard deviation against its gross size."""
+        is_random = self.subject.problem.covariance.variances.any()
+        return min(scales_of(self.subject, ()).spread, 0.5) if is_random else 1e-3
+
+    @functools.cached_property
+    def _netting(self) -> float:
+        """The share of the fixings' own risk that is left in the underlying."""
+        problem = self.subject.problem
+        own = np.average(np.sqrt(problem.covariance.variances), weights=np.abs(problem.forwards))
+        return min(1.0, self._spread / own) if own else 1.0
+
+    def _add(self, market: Market, elapsed: float = 0.0) -> int:
+        self.problems.append(reduce(self.subject.trade, market, elapsed=elapsed))
+        return len(self.problems) - 1
+
+    def _price_step(self, driver: int) -> float:
+        return float(_SHARE * self._spread * self.subject.origin.prices[driver])
+
+    def _along(self, moves: Mapping[int, int], stencil: Mapping[int, float], divisor: float) -> Row:
+        """A stencil in the direction that moves each of some prices by its own step."""
+        subject, row = self.subject, {}
+        for node, weight in stencil.items():
+            key = tuple((driver, node * steps) for driver, steps in moves.items())
+            if node and key not in self._by_prices:
+                prices = {subject.names[i]: subject.origin.prices[i] + steps * self._price_step(i) for i, steps in key}
+                self._by_prices[key] = self._add(bumps.with_prices(self._market, prices))
+            row[self._by_prices[key] if node else 0] = weight / divisor
+        return row
+
+    def _gamma(self, i: int, j: int) -> Row:
+        area = self._price_step(i) * self._price_step(j)
+        if i == j:
+            return self._along({i: 1}, _SECOND, area)
+        row = self._along({i: 1, j: 1}, _SECOND, 2 * area)
+        for driver in (i, j):
+            for scenario, weight in self._along({driver: 1}, _SECOND, 2 * area).items():
+                row[scenario] = row.get(scenario, 0.0) - weight
+        return row
+
+    def _slope(self, what: str, bumped: Callable[[float], Market], step: float) -> Row:
+        for stencil in (_CENTRAL, _FORWARD, _BACKWARD):
+            try:
+                markets = {node: bumped(node * step) for node in stencil if node}
+            except InputError:
+                continue
+            return {self._add(markets[node]) if node else 0: weight / step for node, weight in stencil.items()}
+        raise InputError(
+            f'greeks: "finite_difference" has no {what}, since the market is not valid if that input moves either way; '
+            'ask only for the other Greeks, or use "auto"'
+        )
+
+    def _vega(self, driver: int, pillar: int) -> Row:
+        name, curve = self.subject.names[driver], self.subject.origin.curves[driver]
+        unit = np.arange(len(curve.pillars)) == pillar
+        step = _SHARE * self._netting * _room(curve, pillar)
+        return self._slope(f"vega of {name!r}", lambda h: bumps.with_vol_shifts(self._market, {name: h * unit}), step)
+
+    def _cega(self, first: str, second: str) -> Row:
+        bumped = functools.partial(bumps.with_correlation_shift, self._market, first, second)
+        return self._slope(f"cega of {first!r} and {second!r}", bumped, _SHARE * self._netting**2 / 2)
+
+    def _theta(self) -> Row:
+        problem = self.subject.problem
+        times = problem.covariance.drivers.times
+        step = _SHARE * (times[1] if len(times) > 1 else problem.expiry) / 4
+        nodes = _FORWARD if step else {}
+        return {self._add(self._market, node * step) if node else 0: weight / step for node, weight in nodes.items()}
+
+
+def _room(curve: VolCurve, pillar: int) -> float:
+    """How far a pillar can move before a forward variance beside it doubles or vanishes."""
+    added = (curve.forward**2 * np.diff(curve.pillars, prepend=0.0))[pillar : pillar + 2]
+    slope = 2 * curve.implied[pillar] * curve.pillars[pillar]
+    return max(float(added.min() / slope), 1e-3 * curve.implied[pillar]) if slope else 0.01
+
+
+def _sparse(rows: list[Row]) -> Sparse:
+    index = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
+    columns = np.array([scenario for row in rows for scenario in row], dtype=np.int64)
+    return Sparse(len(rows), index, columns, np.array([weight for row in rows for weight in row.values()]))
