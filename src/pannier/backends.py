@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 import logging
 from collections.abc import Iterator
 from typing import Any
@@ -27,7 +26,9 @@ def open_backend(method: Method, client: Any = None) -> Iterator[Backend]:
     if client is None:
         backend = make_backend(resolve(method.backend), method.precision, method.threads)
     else:
-        backend = importlib.import_module("pannier.distributed").cluster_backend(method, client)
+        from pannier.cluster.backend import ClusterBackend
+
+        backend = ClusterBackend(client, method, open_backend)
     with serial_blas, contextlib.closing(backend):
         yield backend
 

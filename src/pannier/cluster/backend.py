@@ -1,0 +1,159 @@
+"""A backend whose blocks run on a cluster. They are the blocks of the workers' own backend, so the sums are too."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.cluster.spreading import Shipment
+from pannier.cluster.workers import Workers
+from pannier.errors import InputError
+from pannier.kernels.backend import Backend, Integrand
+from pannier.kernels.plans import Block, Factor, PathKernel, Sampler, Stream, Tilt
+from pannier.method import Method
+
+Opener = Callable[[], contextlib.AbstractContextManager[Backend]]
+
+_TASK_WAVES = 4  # a task is this many of one thread's waves: a quarter of a second, against Dask's milliseconds
+_WAVE_TASKS = 4  # each thread's tasks between looks at progress, when all must wait for the last
+_KEPT_PLANS = 4
+
+
+class _Offer(NamedTuple):
+    name: str
+    block_cells: int
+    wave_cells: int
+
+
+class ClusterBackend(Backend):
+    """`open_local(method)` opens a backend on the machine where it is called.
+
+    A pilot calls the primitives directly. They run here if this machine has the workers' CPU backend, and otherwise
+    on a worker, to and from host arrays: this process never starts CUDA.
+    """
+
+    def __init__(
+        self, client: Any, method: Method, open_local: Callable[[Method], contextlib.AbstractContextManager[Backend]]
+    ) -> None:
+        super().__init__(method.precision, method.threads)
+        self._workers = Workers(client)
+        method = dataclasses.replace(method, threads=method.threads or 1)
+        offers = self._workers.ask_all(functools.partial(_offer, functools.partial(open_local, method)))
+        self.name, self.block_cells, self.wave_cells = _agreed(offers)
+        self._open: Opener = functools.partial(open_local, dataclasses.replace(method, backend=self.name))  # type: ignore[arg-type]
+        self._plans: dict[int, tuple[Integrand | None, Shipment]] = {}
+        self._exits, self._twin = contextlib.ExitStack(), None
+        if self.name != "gpu":
+            with contextlib.suppress(InputError):
+                self._twin = self._exits.enter_context(self._open())
+
+    def block_paths(self, integrand: Integrand) -> int:
+        if self._twin is not None:
+            return self._twin.block_paths(integrand)
+        (paths,) = self._shipped(integrand).map(_block_paths, [None])
+        return paths
+
+    def wave_blocks(self, cells: int) -> int:
+        return self._slots() * _WAVE_TASKS * max(1, self._task_cells() // cells)
+
+    def run(self, integrand: Integrand, blocks: Sequence[Block]) -> list[Floats]:
+        if not blocks:
+            return []
+        cells, slots = integrand.cells * sum(block.paths for block in blocks), self._slots()
+        count = min(len(blocks), slots * math.ceil(cells / (slots * self._task_cells())))
+        bounds = [len(blocks) * task // count for task in range(count + 1)]
+        tasks = [list(blocks[start:end]) for start, end in itertools.pairwise(bounds)]
+        return [sums for part in self._shipped(integrand).map(_run, tasks) for sums in part]
+
+    def close(self) -> None:
+        while self._plans:
+            self._plans.popitem()[1][1].close()
+        self._exits.close()
+        super().close()
+
+    def uniforms(self, stream: Stream, block: Block) -> DeviceArray:
+        return self._primitive("uniforms", stream, block)
+
+    def normals(self, stream: Stream, block: Block) -> DeviceArray:
+        return self._primitive("normals", stream, block)
+
+    def inverse_normal(self, uniforms: DeviceArray) -> DeviceArray:
+        return self._primitive("inverse_normal", uniforms, device_array=0)
+
+    def tilt(self, tilt: Tilt, normals: DeviceArray) -> DeviceArray:
+        return self._primitive("tilt", tilt, normals, device_array=1, in_place=True)
+
+    def transform(self, factor: Factor, inputs: DeviceArray) -> DeviceArray:
+        return self._primitive("transform", factor, inputs, device_array=1)
+
+    def terms(self, levels: Floats, log_moves: DeviceArray) -> DeviceArray:
+        return self._primitive("terms", levels, log_moves, device_array=1)
+
+    def evaluate(self, kernel: PathKernel, inputs: DeviceArray) -> DeviceArray:
+        return self._primitive("evaluate", kernel, inputs, device_array=1)
+
+    def kernel_sums(self, sampler: Sampler, kernel: PathKernel, block: Block) -> Floats:
+        return self._primitive("kernel_sums", sampler, kernel, block)
+
+    def scramble_sums(self, values: DeviceArray, block: Block) -> Floats:
+        return self._primitive("scramble_sums", values, block, device_array=0)
+
+    def _primitive(self, name: str, *arguments: Any, device_array: int | None = None, in_place: bool = False) -> Any:
+        """`device_array` is the position of the argument that belongs on the device."""
+        if self._twin is not None:
+            return getattr(self._twin, name)(*arguments)
+        ((result, changed),) = self._shipped(None).map(_call, [(name, arguments, device_array, in_place)])
+        if device_array is not None and in_place:
+            arguments[device_array][...] = changed
+        return result
+
+    def _shipped(self, integrand: Integrand | None) -> Shipment:
+        """The latest few stay on the workers. Holding the integrand keeps its id its own."""
+        key = id(integrand)
+        self._plans[key] = self._plans.pop(key, None) or (integrand, Shipment(self._workers, (self._open, integrand)))
+        if len(self._plans) > _KEPT_PLANS:
+            self._plans.pop(next(iter(self._plans)))[1].close()
+        return self._plans[key][1]
+
+    def _slots(self) -> int:
+        return max(1, sum(self._workers.threads().values()))
+
+    def _task_cells(self) -> int:
+        return _TASK_WAVES * self.wave_cells * (self.threads or 1)
+
+
+def _agreed(offers: dict[str, _Offer]) -> _Offer:
+    """Backends round differently, so on a mixed cluster the digits would depend on who took which block."""
+    examples = {offer: address for address, offer in offers.items()}
+    if len(examples) > 1:
+        found = " and ".join(f'"{offer.name}" on worker {address}' for offer, address in examples.items())
+        raise InputError(f'backend: "auto" means {found}; name a backend that all the workers have')
+    return next(iter(examples))
+
+
+def _offer(open_here: Opener) -> _Offer:
+    with open_here() as backend:
+        return _Offer(backend.name, backend.block_cells, backend.wave_cells)
+
+
+def _block_paths(plan: tuple[Opener, Integrand], _: None) -> int:
+    with plan[0]() as backend:
+        return backend.block_paths(plan[1])
+
+
+def _run(plan: tuple[Opener, Integrand], blocks: list[Block]) -> list[Floats]:
+    with plan[0]() as backend:
+        return backend.run(plan[1], blocks)
+
+
+def _call(plan: tuple[Opener, None], call: tuple[str, tuple[Any, ...], int | None, bool]) -> tuple[Any, Any]:
+    name, arguments, position, in_place = call
+    with plan[0]() as backend:
+        given = [backend.xp.asarray(each) if index == position else each for index, each in enumerate(arguments)]
+        result = getattr(backend, name)(*given)
+        changed = backend.to_host(given[position]) if position is not None and in_place else None
+        return (result if name.endswith("_sums") else backend.to_host(result)), changed

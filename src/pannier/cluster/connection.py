@@ -1,0 +1,57 @@
+"""From a scheduler's address to a Dask client."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from pannier.checks.messages import show
+from pannier.errors import InputError
+
+CONNECT_SECONDS = 4
+
+
+def dask_distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("scheduler: a cluster needs Dask; run pip install 'pannier[cluster]'") from None
+    return distributed
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[Any]:
+    """A client that is not Dask's default one, so that the caller's own Dask work stays where it was."""
+    distributed = dask_distributed()
+    _check_address(address)
+    try:
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False, name="pannier")
+    except OSError:
+        raise InputError(
+            f"scheduler: no Dask scheduler answered at {show(address)} within {CONNECT_SECONDS} seconds; "
+            "start one with `dask scheduler`, and give the address that it prints"
+        ) from None
+    except (RuntimeError, TypeError, ValueError) as error:  # such as tls:// with no certificates
+        raise InputError(
+            f"scheduler: Dask cannot use {show(address)} ({error}); check the address and Dask's configuration"
+        ) from None
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+def checked_client(client: Any) -> Any:
+    if not isinstance(client, dask_distributed().Client):
+        raise InputError(f"client: {show(client)} is not a Dask client; give distributed.Client(address)")
+    if client.asynchronous:
+        raise InputError("client: is asynchronous, and Pannier's calls block; make one with asynchronous=False")
+    if client.status in ("closing", "closed"):
+        raise InputError("client: is closed; make a new one")
+    return client
+
+
+def _check_address(address: str) -> None:
+    """Dask would start a cluster of its own for an empty address, and try port 0 for one with no port."""
+    host, _, port = address.rpartition("://")[2].rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):
+        raise InputError(f"scheduler: {show(address)} is not an address; write it as tcp://HOST:PORT")

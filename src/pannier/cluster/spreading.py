@@ -1,0 +1,123 @@
+"""Runs tasks on a cluster's workers, with what they share sent to each worker once."""
+
+import collections
+import contextlib
+import functools
+import pickle
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from pannier.cluster.connection import dask_distributed
+from pannier.cluster.workers import LOOK_SECONDS, Workers
+from pannier.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_PIECE_BYTES = 8_000_000  # Dask warns of a larger submission
+_AHEAD = 2  # tasks given to each thread, so that it never waits for its next
+
+
+def spread(
+    client: Any, function: Callable[[Any, Task], Result], shared: Any, tasks: Iterable[Task]
+) -> Iterator[Result]:
+    """`function(shared, task)` for each task, in order."""
+    workers = Workers(client)
+    workers.ask_all(bool)  # each has this version of Pannier
+    with contextlib.closing(Shipment(workers, shared)) as shipment:
+        yield from shipment.map(function, tasks)
+
+
+class Shipment:
+    """A value on the workers, until `close`.
+
+    It goes as the result of a task, which Dask can make again if its workers die. Scattered data would be lost.
+    """
+
+    def __init__(self, workers: Workers, shared: Any) -> None:
+        self._workers, content = workers, _pickled(shared)
+        with workers.failures_explained():
+            pieces = [
+                self._submit("piece", bytes, content[start : start + _PIECE_BYTES])
+                for start in range(0, len(content), _PIECE_BYTES)
+            ]
+            self._parcel = self._submit("plan", _Parcel, *pieces)
+
+    def map(self, function: Callable[[Any, Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """Each task goes to the least busy worker. Left to Dask, all would start on the one that holds the parcel."""
+        waiting = collections.deque(enumerate(tasks))
+        running: dict[Any, tuple[int, str | None]] = {}
+        finished: dict[int, Result] = {}
+        try:
+            for turn in range(len(waiting)):
+                while turn not in finished:
+                    with self._workers.failures_explained():
+                        self._hand_out(function, waiting, running)
+                        done = _some_done(list(running))
+                        for future, result in zip(done, self._workers.client.gather(done), strict=True):
+                            finished[running.pop(future)[0]] = result
+                yield finished.pop(turn)
+        finally:
+            for future in running:
+                future.release()
+
+    def close(self) -> None:
+        self._parcel.release()
+
+    def _hand_out(
+        self, function: Any, waiting: collections.deque[tuple[int, Any]], running: dict[Any, tuple[int, str | None]]
+    ) -> None:
+        threads = self._workers.threads()
+        load = collections.Counter(address for _, address in running.values())
+        while waiting and (threads or not running):
+            address = min(threads, key=lambda name: load[name] / threads[name], default=None)
+            if address is not None and load[address] >= _AHEAD * threads[address]:
+                return
+            index, task = waiting.popleft()
+            place = {} if address is None else {"workers": [address], "allow_other_workers": True}
+            running[self._submit("work", _work, self._parcel, _pickled((function, task)), **place)] = index, address
+            load[address] += 1
+
+    def _submit(self, name: str, *call: Any, **options: Any) -> Any:
+        return self._workers.client.submit(*call, key=f"pannier-{name}-{uuid.uuid4().hex}", **options)
+
+
+class _Parcel:
+    """Travels between workers as bytes, and is opened once on each."""
+
+    def __init__(self, *pieces: bytes) -> None:
+        self._content = b"".join(pieces)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (self._content,)
+
+    def __sizeof__(self) -> int:
+        return 2 * len(self._content)
+
+    @functools.cached_property
+    def value(self) -> Any:
+        return pickle.loads(self._content)
+
+
+def _work(parcel: _Parcel, call: bytes) -> Any:
+    function, task = pickle.loads(call)
+    return function(parcel.value, task)
+
+
+def _pickled(value: Any) -> bytes:
+    """As bytes, Dask neither searches it for keys nor opens it on the scheduler."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value, protocol=4)  # 5 would leave arrays in the pickle's own, unaligned, memory
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"client: the work cannot be sent to a worker ({error}); let your function use only values that pickle"
+        ) from None
+
+
+def _some_done(futures: list[Any]) -> list[Any]:
+    with contextlib.suppress(TimeoutError):
+        dask_distributed().wait(futures, timeout=LOOK_SECONDS, return_when="FIRST_COMPLETED")
+    return [future for future in futures if future.done()]

@@ -1,0 +1,99 @@
+"""Which workers a cluster has, and whether they can run this Pannier."""
+
+import asyncio
+import contextlib
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar
+
+import pannier
+from pannier.cluster.connection import checked_client, dask_distributed
+from pannier.errors import InputError
+
+Answer = TypeVar("Answer")
+
+LOOK_SECONDS = 0.5  # between looks at who has joined or left
+
+
+class ClusterError(ConnectionError):
+    """The cluster failed, and the job did not. Unlike an `InputError`, it ends a whole book at once."""
+
+
+class Workers:
+    """`threads()` by address. An empty cluster is waited for as long as Dask waits for a connection."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = checked_client(client)
+        self._threads: dict[str, int] = {}
+        self._looked, self._last_seen = -LOOK_SECONDS, time.monotonic()
+
+    def threads(self) -> dict[str, int]:
+        if time.monotonic() - self._looked >= LOOK_SECONDS or not self._threads:
+            with self.failures_explained():
+                self._threads = self.client.nthreads()
+            if self._threads or time.monotonic() - self._looked > 4 * LOOK_SECONDS:
+                self._last_seen = time.monotonic()
+            self._looked = time.monotonic()
+            if self._looked - self._last_seen > _patience():
+                raise ClusterError(
+                    f"scheduler: has had no workers for {_patience():g} seconds; start some with `dask worker ADDRESS`"
+                )
+        return self._threads
+
+    def ask_all(self, question: Callable[[], Answer]) -> dict[str, Answer]:
+        """Each worker's answer, by address. One that dies meanwhile is left out."""
+        demand = None  # a waiting task is what makes an adaptive cluster start its first worker
+        while True:
+            with self.failures_explained():
+                replies = self.client.run(_answer, question, pannier.__version__, on_error="return")
+            answers = {
+                address: _checked(address, reply)
+                for address, reply in replies.items()
+                if not isinstance(reply, OSError)
+            }
+            if answers:
+                return answers
+            demand = demand or self.client.submit(int, key=f"pannier-demand-{uuid.uuid4().hex}")
+            time.sleep(LOOK_SECONDS / 5)
+            self.threads()
+
+    @contextlib.contextmanager
+    def failures_explained(self) -> Iterator[None]:
+        distributed = dask_distributed()
+        try:
+            yield
+        except distributed.KilledWorker:
+            raise ClusterError("scheduler: every worker that took one task died; give them more memory") from None
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(
+                error, CancelledError | distributed.core.CommClosedError
+            ):
+                raise
+            raise ClusterError(
+                "scheduler: the connection was lost, or the work was cancelled there; check it, and run again"
+            ) from None
+
+
+def _patience() -> float:
+    from dask import config, utils
+
+    return float(utils.parse_timedelta(config.get("distributed.comm.timeouts.connect")))
+
+
+async def _answer(question: Callable[[], Answer], version: str) -> Answer:
+    """In a thread, since a worker's event loop must go on answering its scheduler."""
+    if pannier.__version__ != version:
+        raise InputError(f"it has Pannier {pannier.__version__}; install {version}, the version here")
+    return await asyncio.to_thread(question)
+
+
+def _checked(address: str, reply: Any) -> Any:
+    if isinstance(reply, ImportError):
+        raise InputError(f"scheduler: worker {address} cannot load Pannier ({reply}); install the same version there")
+    if isinstance(reply, InputError):
+        raise InputError(f"scheduler: on worker {address}, {reply}")
+    if isinstance(reply, Exception):
+        raise reply
+    return reply
