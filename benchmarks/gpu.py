@@ -11,6 +11,7 @@ from benchmarks.timing import best_seconds, print_table
 from benchmarks.workloads import workload
 from pannier import backends
 from pannier.estimators.conditional import conditional_estimator
+from pannier.gpu.backend import is_thin_update
 from pannier.gpu.source import TILE_PATHS, WARP_THREADS, Unit
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.plans import Block, Product, Recursion, Stream
@@ -60,7 +61,8 @@ def stage_cost(stage: Product | Recursion) -> tuple[int, int]:
     if isinstance(stage, Recursion):
         return len(stage.sources), len(stage.sources) + len(stage.starts) - 1
     (rows, columns), span = stage.matrix.shape, stage.batch * stage.inner
-    return span * rows * columns, span * (columns + rows * (4 if stage.adds else 1))
+    passes = 2 if is_thin_update(stage) else 4 if stage.adds else 1
+    return span * rows * columns, span * (columns + rows * passes)
 
 
 def traffic(integrand: KernelIntegrand) -> tuple[int, int, int, int]:

@@ -37,10 +37,11 @@ def random_walk():
 
 
 def staged_factor():
-    """A batched product over an inner axis, then a product that adds, then a recursion."""
+    """A batched product over an inner axis, two products that add, one of them thin, and a recursion."""
     stages = (
         Product(0.3 * noise(3, 2), source=0, target=8, batch=2, inner=2),
         Product(0.3 * noise(TERMS, 3), source=0, target=13, adds=True),
+        Product(0.1 * noise(3, 9), source=0, target=15, adds=True),
         random_walk().stages[0].moved(13),
     )
     return Factor(8, TERMS, 20, stages)

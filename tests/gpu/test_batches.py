@@ -19,7 +19,7 @@ def sums(integrand, precision="double"):
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-@pytest.mark.parametrize("room", [20_000, 700_000])
+@pytest.mark.parametrize("room", [60_000, 700_000])
 @pytest.mark.parametrize("shortage", ["small device", "limit on the pool", "taken by others"])
 def test_the_bits_do_not_depend_on_memory(emulator, shortage, room, precision):
     expected = sums(WALK, precision)
@@ -43,7 +43,7 @@ def test_a_dense_product_in_batches_differs_by_rounding_at_most(emulator):
 
 
 def test_batches_sized_to_free_memory_need_no_retry(emulator):
-    emulator.capacity = emulator.used + 300_000
+    emulator.capacity = emulator.used + 600_000
     sums(DENSE)
     assert emulator.launches["draw_normals"] == emulator.launches["sum_chunks"]
     assert emulator.peak < emulator.capacity / 2
@@ -82,17 +82,17 @@ def test_a_batch_uploads_nothing_and_downloads_only_its_sums(emulator):
 
 
 def test_closing_gives_everything_back(emulator):
-    before, backend = emulator.used, make_backend("gpu")
+    backend = make_backend("gpu")
     backend.run(DENSE, BLOCKS)
-    assert emulator.used > before
+    assert emulator.used > 0
     backend.close()
-    assert emulator.used == before
+    assert emulator.used == 0
 
 
 def test_a_finished_trades_tables_leave_the_device(emulator):
-    before, backend = emulator.used, make_backend("gpu")
+    backend = make_backend("gpu")
     integrand = KernelIntegrand(plans.sampler(plans.dense_factor(), Tilt.widening(np.ones(1))), plans.remainders())
     backend.run(integrand, BLOCKS)
-    assert emulator.used > before
+    assert emulator.used > 0
     del integrand
-    assert emulator.used == before
+    assert emulator.used == 0

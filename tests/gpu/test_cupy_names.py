@@ -3,6 +3,7 @@
 import ast
 import functools
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,8 @@ def test_the_backend_uses_only_what_cupy_has():
 
 
 def test_array_code_everywhere_uses_only_what_cupy_has():
-    assert sum(checked_uses(file.read_text("utf-8"), {"xp": cupy}) for file in PACKAGE.rglob("*.py")) > 30
+    texts = [file.read_text("utf-8") for file in PACKAGE.rglob("*.py")]
+    assert sum(checked_uses(text, {"xp": cupy}) for text in texts if re.search(r"\bxp\b", text)) > 30
 
 
 @pytest.mark.parametrize(

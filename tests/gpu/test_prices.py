@@ -5,6 +5,13 @@ import pytest
 
 import pannier as pn
 from benchmarks.workloads import CONVERGED, two_assets, workload
+from pannier.backends import make_backend
+from pannier.books import price_book
+from pannier.estimators.conditional import conditional_estimator
+from pannier.estimators.slices import MOST_SLICES, Slices
+from pannier.gpu.batches import FEWEST_PATHS
+from pannier.kernels.plans import Block
+from pannier.problem.reduction import reduce
 
 
 def both(trade, market, **settings):
@@ -54,7 +61,21 @@ def test_a_price_does_not_depend_on_free_memory(emulator):
 def test_a_trade_that_cannot_fit_fails_alone(emulator):
     (large, market), (small, _) = two_assets(fixings=100), two_assets(fixings=2)
     emulator.capacity = emulator.used + 600_000
-    failed, priced = pn.price_book([large, small], market, pn.Method(backend="gpu", rtol=1e-3))
+    failed, priced = price_book([large, small], market, pn.Method(backend="gpu", rtol=1e-3))
     assert isinstance(failed, pn.InputError)
     assert "too little free memory" in str(failed)
     assert priced.converged
+
+
+def test_the_least_batches_lose_no_path_of_a_sliced_estimator(emulator):
+    problem, host = reduce(*two_assets(correlation=-0.8)), make_backend("numpy")
+    slices = conditional_estimator(problem, pn.Method(rtol=1e-6), host).integrand
+    assert isinstance(slices, Slices)
+    assert 32 < sum(slices.counts) <= 2 * MOST_SLICES <= FEWEST_PATHS
+    device, block = make_backend("gpu"), Block(range(2), 256, 768)
+    whole = device.run(slices, [block])[0]
+    emulator.reset()
+    emulator.capacity = emulator.used + 100_000
+    np.testing.assert_allclose(device.run(slices, [block])[0], whole, rtol=0, atol=1e-12)
+    assert emulator.launches["sum_chunks"] == len(slices.slices) * block.paths // FEWEST_PATHS
+    np.testing.assert_allclose(whole, slices.block_sums(host, block), rtol=0, atol=1e-10)

@@ -1,7 +1,6 @@
 """The primitives as CUDA kernels. Launches are queued, and the host waits only for a batch's sums."""
 
 import functools
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +15,13 @@ from pannier.kernels.backend import Backend, Integrand
 from pannier.kernels.plans import Block, Factor, Packed, PathKernel, Product, Sampler, Stream, Tilt
 
 RUN_BLOCK_CELLS = 1 << 27  # the same on every device, so that the order of a run's additions is too
+THIN_COLUMNS = 8
 HEADROOM = 6  # values held for each cell: a factor's workspace, temporaries, and cuBLAS's own memory
+
+
+def is_thin_update(stage: Product) -> bool:
+    """Such a stage is all memory traffic, which `matmul` and a separate addition would double."""
+    return stage.adds and stage.batch == stage.inner == 1 and stage.matrix.shape[1] <= THIN_COLUMNS
 
 
 class GpuBackend(Backend):
@@ -62,10 +67,8 @@ class GpuBackend(Backend):
         return self._apply(factor, workspace)
 
     def terms(self, levels: Floats, log_moves: DeviceArray) -> DeviceArray:
-        out, (rows, paths) = self._empty(log_moves.shape, self.dtype), log_moves.shape
-        row_blocks = pieces(paths, BLOCK_THREADS)
-        arguments = self.constant(levels), self._readable(log_moves), paths, row_blocks, out
-        self._launch("paths", "exponentiate", rows * row_blocks * BLOCK_THREADS, *arguments)
+        out = self._empty(log_moves.shape, self.dtype)
+        self._launch_cells("exponentiate", self.constant(levels), self._readable(log_moves), out=out)
         return out
 
     def evaluate(self, kernel: PathKernel, inputs: DeviceArray) -> DeviceArray:
@@ -84,6 +87,13 @@ class GpuBackend(Backend):
         dtype = np.float32 if values.dtype == self.dtype == np.float32 else np.float64
         return self._sums(self.xp.ascontiguousarray(values, dtype).reshape(-1, block.paths), None, block)
 
+    def multiply(self, stage: Product, workspace: DeviceArray) -> None:
+        if not is_thin_update(stage):
+            return super().multiply(stage, workspace)
+        rows, columns = stage.matrix.shape
+        source, target = workspace[stage.source :][:columns], workspace[stage.target :][:rows]
+        self._launch_cells("add_thin_product", self.constant(stage.matrix), columns, source, out=target)
+
     def block_paths(self, integrand: Integrand) -> int:
         return max(FEWEST_PATHS, RUN_BLOCK_CELLS // integrand.cells)
 
@@ -94,14 +104,6 @@ class GpuBackend(Backend):
         if batches.ran_out:
             self._most_cells = batches.most_paths * integrand.cells
         return sums
-
-    def constant(self, array: Any) -> DeviceArray:
-        """The copy goes when the host array does, so a book does not fill the device with finished trades' tables."""
-        key, constants = id(array), self._constants
-        if key not in constants:
-            copy = super().constant(array)
-            constants[key] = weakref.ref(array, lambda _: constants.pop(key, None)), copy
-        return constants[key][1]
 
     def to_host(self, array: DeviceArray) -> Any:
         return self.xp.asnumpy(array)
@@ -143,6 +145,11 @@ class GpuBackend(Backend):
 
     def _launch(self, file: str, name: str, threads: int, *arguments: Any) -> None:
         launch(self.xp, Unit(file, self.precision), name, threads, *arguments)
+
+    def _launch_cells(self, name: str, *arguments: Any, out: DeviceArray) -> None:
+        rows, paths = out.shape
+        row_blocks = pieces(paths, BLOCK_THREADS)
+        self._launch("paths", name, rows * row_blocks * BLOCK_THREADS, paths, row_blocks, *arguments, out)
 
     def _empty(self, shape: int | tuple[int, ...], dtype: Any) -> DeviceArray:
         try:

@@ -8,7 +8,7 @@ from pannier.arrays import Floats
 from pannier.errors import InputError
 from pannier.kernels.plans import Block
 
-FEWEST_PATHS = 32
+FEWEST_PATHS = 256  # no less than any estimator's `multiple`, which a batch must not cut
 
 
 class DeviceFullError(InputError, MemoryError):

@@ -70,7 +70,7 @@ def emulated_gpu():
     backends.resolve("auto")  # which is remembered, and must not come to mean the emulator
     real = sys.modules.get("cupy")
     sys.modules["cupy"] = stand_in()
-    DEVICE.reset()
+    DEVICE.restart()
     try:
         yield DEVICE
     finally:

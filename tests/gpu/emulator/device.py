@@ -12,8 +12,14 @@ class Device:
     """`capacity` is what the driver reports. `withheld` bytes of it fail anyway, as if others took them."""
 
     def __init__(self):
-        self.used = 0
-        self._buffers = set()
+        self._buffers = {}
+        self.restart()
+
+    def restart(self):
+        """Stop counting what earlier tests have left for the garbage collector."""
+        for release in list(self._buffers.values()):
+            release.detach()
+        self.used, self._buffers = 0, {}
         self.reset()
 
     def reset(self):
@@ -30,13 +36,12 @@ class Device:
             return
         if self.used + size > min(self.capacity - self.withheld, self.pool_limit or self.capacity):
             raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes (allocated so far: {self.used:,} bytes)")
-        self._buffers.add(key)
         self.used += size
         self.peak = max(self.peak, self.used)
-        weakref.finalize(host, self._release, key, size)
+        self._buffers[key] = weakref.finalize(host, self._release, key, size)
 
     def _release(self, key, size):
-        self._buffers.discard(key)
+        del self._buffers[key]
         self.used -= size
 
 

@@ -14,10 +14,26 @@ PANNIER_KERNEL recur_paths(const int* __restrict__ ints, const Real* __restrict_
   if (path < paths) apply_recursion<1>(Recursion<Real>(ints, reals), Rows<Real>{workspace + path, paths});
 }
 
-// A thread for each value, and `row_blocks` blocks for each term.
-PANNIER_KERNEL exponentiate(const Real* levels, const Real* log_moves, Index paths, Index row_blocks, Real* out) {
-  const Index term = blockIdx.x / u32(row_blocks), path = thread_number() - term * row_blocks * block_threads;
-  if (path < paths) out[term * paths + path] = term_value(levels[term], log_moves[term * paths + path]);
+// Where the rows do not depend on each other a thread takes one value, and each row has `row_blocks` blocks.
+struct Cell {
+  Index row, path;
+  PANNIER_INLINE explicit Cell(Index row_blocks)
+      : row(blockIdx.x / u32(row_blocks)), path(thread_number() - row * row_blocks * block_threads) {}
+};
+
+PANNIER_KERNEL exponentiate(Index paths, Index row_blocks, const Real* levels, const Real* log_moves, Real* out) {
+  const auto [row, path] = Cell(row_blocks);
+  if (path < paths) out[row * paths + path] = term_value(levels[row], log_moves[row * paths + path]);
+}
+
+// target += matrix times source, for a matrix of few columns, such as a reflection's.
+PANNIER_KERNEL add_thin_product(Index paths, Index row_blocks, const Real* matrix, Index columns, const Real* source,
+                                Real* target) {
+  const auto [row, path] = Cell(row_blocks);
+  if (path >= paths) return;
+  Real sum = target[row * paths + path];
+  for (Index k = 0; k < columns; ++k) sum += matrix[row * columns + k] * source[k * paths + path];
+  target[row * paths + path] = sum;
 }
 
 }  // namespace pannier::gpu
