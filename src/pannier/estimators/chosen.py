@@ -18,7 +18,7 @@ from pannier.estimators.sampling.pilots import PILOT_CELLS, Purpose, affordable,
 from pannier.estimators.sampling.preintegrated import conditional_values, residual_guide
 from pannier.estimators.sampling.probing import custom_guide
 from pannier.estimators.sampling.proxies import path_control
-from pannier.estimators.sampling.struck import StruckValues
+from pannier.estimators.sampling.struck import StruckValues, fused
 from pannier.estimators.sampling.techniques import listed_techniques, sampled_estimator
 from pannier.kernels.backend import Backend
 from pannier.method import Method
@@ -56,7 +56,7 @@ def _struck(problem: Problem, method: Method, backend: Backend, techniques: tupl
         magnitude=frozen_price(plan, problem.payoff.side)[1] + _LEAST_MAGNITUDE * problem.size,
         controls=control is not None,
     )
-    return dataclasses.replace(estimator, biased=construction.truncated)
+    return dataclasses.replace(estimator, integrand=fused(estimator.integrand), biased=construction.truncated)
 
 
 def _preintegrated(problem: Problem, method: Method, backend: Backend, techniques: tuple[str, ...]) -> Estimator:

@@ -6,9 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
-from pannier.estimators.sampling.functions import doubles
-from pannier.kernels.backend import Backend
-from pannier.kernels.plans import Factor
+from pannier.estimators.sampling.functions import Averaged, doubles
+from pannier.estimators.sampling.importance import Tilted
+from pannier.estimators.sampling.pilots import NO_TILT
+from pannier.kernels.backend import Backend, Integrand, KernelIntegrand
+from pannier.kernels.payoffs import Payoffs
+from pannier.kernels.plans import Factor, Sampler
 from pannier.problem.problem import Payoff
 
 
@@ -40,3 +43,16 @@ class StruckValues:
         if self.control is None:
             return values
         return backend.xp.concatenate([values, self.control(backend, points, excess)])
+
+
+def fused(integrand: Integrand | None) -> Integrand | None:
+    """The same integrand as a single kernel, if it is the bare payoff of a stream's normals, with or without a tilt."""
+    if not isinstance(integrand, Averaged):
+        return integrand
+    function, tilt = integrand.function, NO_TILT
+    if isinstance(function, Tilted) and not function.baselines.any():
+        function, tilt = function.inner, function.tilt
+    if not isinstance(function, StruckValues):
+        return integrand
+    kernel = Payoffs(len(function.levels), function.payoff.strikes, function.payoff.side, function.payoff.is_digital)
+    return KernelIntegrand(Sampler(integrand.stream, tilt, function.factor, function.levels), kernel)

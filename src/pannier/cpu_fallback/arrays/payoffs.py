@@ -1,0 +1,12 @@
+"""payoffs.h in NumPy: a struck trade's payoff on each path."""
+
+import numpy as np
+
+from pannier.arrays import Floats
+from pannier.kernels.payoffs import Payoffs
+
+
+def evaluate(plan: Payoffs, inputs: Floats) -> Floats:
+    excess = inputs.sum(axis=0, dtype=np.float64) - plan.strikes[:, None]
+    pays = (excess > 0) == (plan.side > 0)
+    return pays if plan.digital else plan.side * excess * pays
