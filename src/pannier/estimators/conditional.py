@@ -13,6 +13,7 @@ from pannier.estimators.moment_controls import Residual
 from pannier.estimators.pilot import Pilot, forecast_paths, run_pilot
 from pannier.estimators.preintegration import Aim, Preintegration, preintegrate, take_aim
 from pannier.kernels.backend import Backend, KernelIntegrand
+from pannier.kernels.conditioning import Conditioning
 from pannier.method import Method
 from pannier.problem.problem import Problem
 
@@ -30,11 +31,22 @@ def conditional_estimator(problem: Problem, method: Method, backend: Backend) ->
     scale = problem.scale * unit * (payoff.side if payoff.is_digital else 1)
     setup = preintegrate(problem, method, aim)
     if setup.construction.factor.inputs == 0:
-        estimator = Estimator(None, *frozen_price(setup.conditioning, payoff.side))
+        estimator = _exact(setup.conditioning, payoff.side)
     else:
         atol = 1e-15 * size / unit if method.atol is None else method.atol / (abs(scale) or 1.0)
         estimator = _simulated(problem, method, backend, aim, setup, atol)
     return dataclasses.replace(estimator, scale=scale, size=size / unit, biased=setup.construction.truncated)
+
+
+def _exact(plan: Conditioning, side: int) -> Estimator:
+    """The mean path is the only one. If it can turn more than once, the kernel's search finds what a grid may miss."""
+    price, magnitude = frozen_price(plan, side)
+    rises = (plan.forwards * plan.slopes)[np.argsort(plan.slopes)] > 0
+    if np.count_nonzero(np.diff(rises)) > 1:  # Descartes' rule of signs
+        from pannier.cpu_fallback.arrays import remainders
+
+        price = price + remainders.evaluate(plan, plan.forwards[:, None])[:, 0]
+    return Estimator(None, price, magnitude)
 
 
 def _simulated(

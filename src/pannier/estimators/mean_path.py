@@ -19,12 +19,16 @@ Crossing = tuple[float, float]  # its place, and the sign of the sum less the st
 def condition(forwards: Floats, slopes: Floats, strikes: Floats, digital: bool, distance: float = 0.0) -> Conditioning:
     """Pre-integration with the exercise region frozen at the mean path's, and no other control yet.
 
-    `distance` is how far out, in standard deviations, other paths are known to matter. A pair of crossings that the
-    grid misses costs variance and adds no bias, since each path is measured against the region that was found.
+    `distance` is how far out, in standard deviations, other paths are known to matter. A crossing that the grid
+    misses costs variance and adds no bias, since each path is measured against the region that was found.
     """
-    heights = np.exp(np.minimum((_GRID[:, None] - slopes / 2) * slopes, _LARGEST_EXPONENT)) @ forwards
-    readings = forwards * np.exp(slopes * slopes / -2) * slopes ** np.arange(3.0)[:, None]
-    found = [_crossings(readings, slopes, heights - strike, strike) for strike in strikes.tolist()]
+    readings = forwards * np.exp(slopes * slopes / -2) * slopes ** np.arange(4.0)[:, None]  # f and its derivatives
+    grid, growth = _GRID, _growth(_GRID, slopes)
+    heights = growth @ readings[0]
+    if readings[1].min() < 0 and (turns := _crossings(readings[1:], slopes, grid, growth @ readings[1], 0.0)):
+        grid = np.sort(np.append(grid, [place for place, _ in turns]))  # two crossings have a turn between them
+        heights = _growth(grid, slopes) @ readings[0]
+    found = [_crossings(readings[:3], slopes, grid, heights - strike, strike) for strike in strikes.tolist()]
     anchors = [min((place for place, _ in crossings), key=abs, default=0.0) for crossings in found]
     reach = math.sqrt(max(distance, *map(abs, anchors)) ** 2 + _MARGIN)
     lowest, highest = min(0.0, float(slopes.min())) - reach, max(0.0, float(slopes.max())) + reach
@@ -70,11 +74,15 @@ def frozen_price(plan: Conditioning, side: int) -> tuple[Floats, Floats]:
     return price, np.abs(whole) * (sizes.sum() + np.abs(strikes)) + steepness * tails
 
 
-def _crossings(readings: Floats, slopes: Floats, excess: Floats, strike: float) -> list[Crossing]:
+def _growth(grid: Floats, slopes: Floats) -> Floats:
+    return np.exp(np.minimum(grid[:, None] * slopes, _LARGEST_EXPONENT))
+
+
+def _crossings(readings: Floats, slopes: Floats, grid: Floats, excess: Floats, strike: float) -> list[Crossing]:
     above = excess > 0
     crossings = []
     for cell in np.flatnonzero(above[1:] != above[:-1]).tolist():
-        (low, high), (before, after) = _GRID[cell : cell + 2].tolist(), excess[cell : cell + 2].tolist()
+        (low, high), (before, after) = grid[cell : cell + 2].tolist(), excess[cell : cell + 2].tolist()
         side = 1.0 if after > 0 else -1.0
         z = low + (high - low) * before / (before - after)
         for _ in range(100):
@@ -83,7 +91,7 @@ def _crossings(readings: Floats, slopes: Floats, excess: Floats, strike: float) 
             low, high = (low, z) if side * gap > 0 else (z, high)
             divisor = slope - gap / slope * bend / 2 if slope else 0.0
             step = gap / divisor if divisor else math.inf  # Halley's, which triples the digits
-            if abs(step) < 1e-6:
+            if abs(step) < 1e-6 and abs(gap) <= 2e-6 * abs(slope):
                 z -= step
                 break
             z = z - step if low < z - step < high else (low + high) / 2
