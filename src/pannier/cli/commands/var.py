@@ -1,0 +1,102 @@
+"""Measure a book's value at risk and expected shortfall."""
+
+import argparse
+from typing import Any
+
+from pannier.cli.job_command import _from_here
+from pannier.cli.tables import print_failures, print_table, printable
+from pannier.files.writing import check_destination, write_tables
+from pannier.jobs.commands.var import settings
+from pannier.jobs.job import Job
+from pannier.jobs.result_tables import command_tables
+from pannier.reports.page import check_page_path, write_page
+from pannier.risk import tables
+from pannier.risk.report import report
+
+_MOST_ROWS, _MOST_WORST = 20, 5
+_OVERRIDES = (
+    ("horizon", "TIME", "years from now, or a date"),
+    ("confidence", "LEVELS", "one or more, with commas between them, such as 0.95,0.99"),
+    ("scenarios", "N", 'how many to simulate, "history", or a table of returns'),
+    ("drift", "RATE", "the expected growth of every price, per year"),
+    ("student_t", "DEGREES", "fat tails, with these degrees of freedom"),
+    ("importance", "YES|NO", "importance sampling; by default from 99.9%%"),
+    ("revaluation", "NAME", "conditioning, nested, delta_gamma, or an approximation"),
+    ("inner_paths", "N", "for each scenario, of a trade that is simulated"),
+    ("check", "YES|NO", "re-price the tail with the reference estimator"),
+    ("tolerance", "X", "the revaluation's relative error that the check allows"),
+)
+
+
+class _Output(argparse.Action):
+    """Refuses a file that cannot be written, before the run."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, path: Any, flag: str | None = None) -> None:
+        setattr(namespace, self.dest, (check_page_path if self.dest == "report" else check_destination)(path))
+        if self.dest == "pnl":
+            setattr(namespace, "risk.pnl", True)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("risk", "Each replaces the job's key of that name.")
+    for key, metavar, text in _OVERRIDES:
+        kind = _from_here if key == "scenarios" else str
+        group.add_argument("--" + key.replace("_", "-"), dest=f"risk.{key}", metavar=metavar, type=kind, help=text)
+    group.add_argument(
+        "--skip-failed",
+        dest="risk.skip_failed",
+        action="store_true",
+        default=None,
+        help="leave out the trades that cannot be valued, and list them",
+    )
+    parser.add_argument("--report", metavar="FILE", action=_Output, help="also write a self-contained .html page")
+    parser.add_argument("--pnl", metavar="FILE", action=_Output, help="write each scenario's profit to .csv or .xlsx")
+
+
+def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
+    facts = tables.summary(result) | ({"Left out": f"{len(result['errors']):,}, below"} if result["errors"] else {})
+    for name, text in facts.items():
+        print(f"{name + ':':<13}{printable(text)}")
+    found = [
+        tables.measures_table(result, job.method.confidence),
+        tables.errors_table(result),
+        *(tables.contributions_table(result, key, _MOST_ROWS) for key in ("groups", "contributions")),
+        tables.worst_table(result, _MOST_WORST),
+        tables.stresses_table(result),
+    ]
+    for table in (each for each in found if each.rows):
+        print()
+        print_table(table.header, table.rows, table.title)
+    print(end="\n" * bool(result["errors"]))
+    print_failures(result)
+
+
+def sheets(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    def without(entries: list[dict[str, Any]], *keys: str) -> list[dict[str, Any]]:
+        return [{key: value for key, value in entry.items() if key not in keys} for entry in entries]
+
+    def long(entries: list[dict[str, Any]], label: str, key: str, noun: str, figure: str) -> list[dict[str, Any]]:
+        return [{label: each[label], noun: name, figure: v} for each in entries for name, v in each[key].items()]
+
+    measures, stresses = result["measures"], result["stresses"]
+    laid_out = {
+        "measures": without(measures, "contributions", "groups"),
+        "contributions": long(measures, "confidence", "contributions", "id", "contribution"),
+        "groups": long(measures, "confidence", "groups", "group", "contribution"),
+        "stresses": without(stresses, "contributions"),
+        "stresses by trade": long(stresses, "name", "contributions", "id", "loss"),
+    }
+    others = without([result], *laid_out, "distribution", "pnl", "weights")[0]
+    return command_tables(laid_out | others) | ({"pnl": _pnl_rows(result)} if "pnl" in result else {})
+
+
+def finish(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
+    if arguments.pnl is not None:
+        write_tables(arguments.pnl, {"pnl": _pnl_rows(result)}, keep=job.files)
+    if arguments.report is not None:
+        write_page(arguments.report, report(result, job.market, job.valid_trades, job.method, settings(job)))
+
+
+def _pnl_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
+    pairs = enumerate(zip(result["pnl"], result["weights"], strict=True))
+    return [{"scenario": index, "pnl": profit, "weight": weight} for index, (profit, weight) in pairs]

@@ -1,0 +1,91 @@
+"""The tables with which trades are revalued in scenarios. horizon_values.h and scenario_remainders.h read them."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from pannier.arrays import Floats, Ints
+from pannier.kernels.conditioning import Conditioning
+from pannier.kernels.plans import Packed, pack
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HorizonValues:
+    """The expected payoff on the terms levels[k] exp(Σ_j elasticities[k, j] inputs[sources[k, j]]).
+
+    The last of them are open, long before short. Their logarithms have `covariance` left at each node of a quadrature,
+    which multiplies them by a row of `node_factors`. `side` is 1 for a call, −1 for a put and 0 for a swap.
+    """
+
+    levels: Floats
+    sources: Ints
+    elasticities: Floats
+    strike: float
+    side: int
+    digital: bool
+    covariance: Floats
+    spare_slopes: Floats
+    node_weights: Floats
+    node_factors: Floats
+
+    name = "horizon_values"
+    outputs = 1
+
+    @property
+    def open(self) -> int:
+        return len(self.covariance)
+
+    @property
+    def settled(self) -> int:
+        return len(self.levels) - self.open
+
+    @property
+    def longs(self) -> int:
+        return int(np.count_nonzero(self.levels[self.settled :] > 0))
+
+    @property
+    def scratch(self) -> int:
+        return 4 * self.open
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        sizes = [self.settled, self.open, self.longs, self.sources.shape[1], len(self.node_weights)]
+        option = [self.covariance, self.spare_slopes, self.node_weights, self.node_factors]
+        return pack(
+            [sizes, [self.digital, self.side], self.sources.ravel()],
+            [[self.strike], self.elasticities, self.levels, *option],
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScenarioConditioning(Conditioning):
+    """Each strike is a scenario, whose terms are the path's times its row of `multipliers`."""
+
+    multipliers: Floats = dataclasses.field(kw_only=True)
+
+    name = "scenario_remainders"
+
+    @property
+    def scratch(self) -> int:  # type: ignore[override]
+        return len(self.slopes)
+
+    @functools.cached_property
+    def mean_sums(self) -> Floats:
+        return (self.anchor_factors * self.multipliers) @ self.forwards
+
+    @functools.cached_property
+    def mean_slopes(self) -> Floats:
+        return np.where(self.is_single, (self.anchor_factors * self.multipliers) @ (self.forwards * self.slopes), 1.0)
+
+    @functools.cached_property
+    def packed(self) -> Packed:
+        ints, reals = Conditioning.packed.func(self)
+        return pack([[len(reals)], ints], [reals, self.multipliers])
+
+    def scenario(self, index: int) -> Conditioning:
+        """One scenario alone, for terms that have been multiplied already."""
+        own = ("strikes", "anchors", "is_single", "frozen_at_zero", "frozen_masses", "coefficients")
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Conditioning)}
+        fields |= {name: fields[name][index : index + 1] for name in own}
+        return Conditioning(**fields | {"forwards": self.forwards * self.multipliers[index]})

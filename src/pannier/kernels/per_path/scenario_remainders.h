@@ -1,0 +1,20 @@
+// The default estimator's remainder on one inner path, in each of several scenarios that rescale the terms.
+#pragma once
+
+#include "per_path/remainders.h"
+
+namespace pannier {
+
+// Reads `ScenarioConditioning.packed`: a `Conditioning` with a strike for each scenario, and then their multipliers.
+template <class V>
+PANNIER_INLINE void scenario_remainders(const int* ints, const RealOf<V>* reals, Rows<V> terms, Rows<V> outputs) {
+  const Conditioning<RealOf<V>> plan(ints + 1, reals);
+  const Rows<V> rescaled = outputs.from(plan.strikes);
+  for (int scenario = 0; scenario < plan.strikes; ++scenario) {
+    const RealOf<V>* multipliers = reals + ints[0] + Index(scenario) * plan.terms;
+    for (int k = 0; k < plan.terms; ++k) rescaled[k] = terms[k] * multipliers[k];
+    outputs[scenario] = remainder(plan, scenario, rescaled).value;
+  }
+}
+
+}  // namespace pannier

@@ -1,0 +1,159 @@
+"""A book, with each holding prepared once for every scenario."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+from pannier.arrays import EPSILON, Ints
+from pannier.errors import InputError
+from pannier.kernels.backend import Backend
+from pannier.market.market import Market
+from pannier.method import Method
+from pannier.pricing import price_on
+from pannier.risk.delta_gamma import DeltaGamma
+from pannier.risk.exposure import Exposure, States, on_host
+from pannier.risk.formula import Valuer, formula
+from pannier.risk.holdings import Holding
+from pannier.risk.named import approximation
+from pannier.risk.nested import Simulation, nested, reference_cost
+from pannier.risk.workers import Workers, batches
+
+SETUP_COST = 3e6  # of one holding, as `Valuer.cost`
+_ROUNDING = {"double": 256 * EPSILON, "single": 2.0**-20}
+_PRICE_PATHS = 2_048
+
+
+@dataclasses.dataclass(frozen=True)
+class Valuation:
+    """How holdings are valued. `horizon` is in years."""
+
+    market: Market
+    method: Method
+    horizon: float
+    revaluation: str
+    inner_paths: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Line:
+    """A holding's `valuer` at the horizon, and what the same method makes of it `today`, so that their errors cancel.
+
+    `price` is the pricing engine's value today, and `check_cost` that of one path of a reference value.
+    """
+
+    holding: Holding
+    valuer: Valuer
+    states: States
+    today: float
+    price: float
+    size: float
+    check_cost: float
+    backend: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Book:
+    """`states` are those of all the lines."""
+
+    valuation: Valuation
+    lines: Sequence[Line]
+    states: States
+
+    @classmethod
+    def of(cls, valuation: Valuation, lines: Sequence[Line]) -> "Book":
+        return cls(valuation, lines, States.union(line.states for line in lines))
+
+    @functools.cached_property
+    def rows(self) -> list[Ints]:
+        return [self.states.rows_of(line.states) for line in self.lines]
+
+    @property
+    def holdings(self) -> list[Holding]:
+        return [line.holding for line in self.lines]
+
+    @property
+    def cost(self) -> float:
+        return sum(line.valuer.cost for line in self.lines)
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """A profit below it cannot be told from none."""
+        return _ROUNDING[self.valuation.method.precision] * math.fsum(line.size for line in self.lines)
+
+    def prepared_again(self, workers: Workers, share: float, valuation: Valuation) -> "Book":
+        """With the valuers of another market or method. Today's values stay if the method does."""
+        if valuation == self.valuation:
+            return self
+        lines, is_same_method = [], valuation.revaluation == self.valuation.revaluation
+        for old, new in zip(self.lines, prepare(workers, share, valuation, self.holdings, priced=False), strict=True):
+            if isinstance(new, InputError):
+                raise named(old.holding, new)
+            lines.append(dataclasses.replace(old, valuer=new.valuer, today=old.today if is_same_method else new.today))
+        return Book(valuation, lines, self.states)
+
+
+def named(holding: Holding, error: InputError) -> InputError:
+    return InputError(f"trades: {holding.name!r} cannot be valued: {error}")
+
+
+def prepare(
+    workers: Workers, share: float, valuation: Valuation, holdings: Sequence[Holding], priced: bool = True
+) -> list[Line | InputError]:
+    """Each holding's line, or in its place the reason that it has none."""
+    tasks = [holdings[part] for part in batches([SETUP_COST] * len(holdings))]
+    return [line for lines in workers.map(_lines, (valuation, priced), tasks, share) for line in lines]
+
+
+def _lines(shared: tuple[Valuation, bool], holdings: Sequence[Holding], backend: Backend) -> list[Line | InputError]:
+    lines: list[Line | InputError] = []
+    for holding in holdings:
+        try:
+            lines.append(_line(holding, *shared, backend))
+        except InputError as error:
+            lines.append(InputError(str(error)))  # without the traceback, which holds the trade's matrices
+    return lines
+
+
+def _line(holding: Holding, valuation: Valuation, priced: bool, backend: Backend) -> Line:
+    today, later = holding.exposures(valuation.market, valuation.horizon)
+    method, states = valuation.method, len(today.states)
+    if today.is_simulated or valuation.revaluation == "nested":
+        value = nested(today, method).unmoved(backend, states)
+    else:
+        value = on_host(backend, _closed_form(today, valuation).values(backend, backend.xp.zeros((states, 1)))).item()
+    if later.is_simulated or (later.is_option and valuation.revaluation == "nested"):
+        valuer: Valuer = Simulation.of(later, method, valuation.inner_paths, backend)
+    elif today.is_option and valuation.revaluation == "delta_gamma":
+        valuer = DeltaGamma.of(today, later, backend)
+    else:
+        valuer = _closed_form(later, valuation)
+    size, price = max(today.size, abs(value)), value
+    if priced and _is_for_the_engine(today, method):
+        price = float(price_on(backend, today.problem, _pricing_method(method)).value)
+    cost = max(reference_cost(later), reference_cost(today) / 16)
+    return Line(holding, valuer, later.states, value, price, size, cost, backend.name)
+
+
+def _closed_form(exposure: Exposure, valuation: Valuation) -> Valuer:
+    if not exposure.is_option or valuation.revaluation in ("conditioning", "nested", "delta_gamma"):
+        return formula(exposure)
+    try:
+        return approximation(valuation.revaluation, exposure)
+    except InputError as error:
+        raise InputError(f"revaluation: {valuation.revaluation!r} {error}") from None
+
+
+def _has_own_rule(method: Method) -> bool:
+    return (method.rtol, method.atol, method.paths, method.max_paths) != (Method.rtol, None, None, None)
+
+
+def _is_for_the_engine(today: Exposure, method: Method) -> bool:
+    return _has_own_rule(method) if today.is_simulated else today.is_option
+
+
+@functools.lru_cache(maxsize=1)
+def _pricing_method(method: Method) -> Method:
+    """No measure depends on today's price, so by default it gets a small budget and not a tolerance."""
+    is_own = _has_own_rule(method)
+    return method if is_own else dataclasses.replace(method, paths=_PRICE_PATHS, variance_reduction="auto")

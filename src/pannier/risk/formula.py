@@ -1,0 +1,109 @@
+"""The default revaluation: conditioning on each scenario's own leading factor, with a term for what that leaves."""
+
+import dataclasses
+import functools
+import math
+from typing import Protocol
+
+import numpy as np
+
+from pannier.arrays import DeviceArray, Floats
+from pannier.kernels.backend import Backend
+from pannier.kernels.horizon import HorizonValues
+from pannier.risk.exposure import Exposure
+from pannier.risk.nodes import compress
+
+# A residual factor that bends the sum by more than a bound is integrated with that many nodes.
+_STRENGTHS, _COUNTS = (0.1, 0.2, 0.35, 0.6, 1.0), (1, 3, 5, 9, 15, 31)
+_MOST_PAIRS = 1 << 14  # the quadrature's nodes times the pairs of terms
+_MOST_NODES = 128
+
+
+class Valuer(Protocol):
+    """One trade, prepared once for all scenarios. It pickles."""
+
+    @property
+    def cost(self) -> float:
+        """Of one scenario, very roughly in nanoseconds of a core: it sizes the pieces of work."""
+
+    def values(self, backend: Backend, moves: DeviceArray) -> DeviceArray:
+        """In money and double precision, given the moves of the trade's own states: (states, scenarios)."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Formula:
+    kernel: HorizonValues
+    scale: float
+
+    @property
+    def cost(self) -> float:
+        kernel = self.kernel
+        return 5 + kernel.sources.size + len(kernel.node_weights) * kernel.open * (8 + kernel.open / 4)
+
+    def values(self, backend: Backend, moves: DeviceArray) -> DeviceArray:
+        return backend.evaluate(self.kernel, moves)[0].astype(np.float64) * self.scale
+
+
+def formula(exposure: Exposure) -> Formula:
+    """For a call, a put, a digital or a swap."""
+    problem, terms = exposure.problem, exposure.terms
+    payoff, option = problem.payoff, (np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+    if exposure.is_option:
+        nodes, covariance = compress(exposure)
+        # Where nodes cannot follow the sum's mean exactly the strike takes the difference, so that parity holds.
+        settled = terms + nodes.times(-1.0) if exposure.reverts else terms[~exposure.is_open]
+        order = np.argsort(nodes.levels <= 0, kind="stable")
+        terms = settled.merged() + nodes[order]
+        option = _quadrature(nodes.levels[order], covariance[order[:, None], order])
+    else:
+        terms = terms.merged()
+    unit = 2.0 ** math.frexp(np.abs(terms.levels).sum())[1]  # single precision gets the middle of its range
+    strike, side = float(problem.effective_strikes[0]) / unit, 0 if payoff.kind == "swap" else payoff.side
+    kernel = HorizonValues(
+        terms.levels / unit, terms.sources, terms.elasticities, strike, side, payoff.is_digital, *option
+    )
+    return Formula(kernel, problem.scale * (1.0 if payoff.is_digital else unit))
+
+
+def _quadrature(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The covariance that the expansion is left with, its leading factor, and the rule for the factors taken out."""
+    variances, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(variances, 0.0))
+    gradient = forwards @ root
+    deviation, least = math.sqrt(gradient @ gradient), 1e-6 * math.sqrt(forwards**2 @ covariance.diagonal())
+    axis = gradient / deviation if deviation > least else np.eye(len(forwards))[-1]
+    # The sum's second derivatives by the residual factors and all others, over its first by the leading one.
+    curvature = (root - np.outer(root @ axis, axis)).T @ (forwards[:, None] * root) / max(deviation, least, 1e-150)
+    squares, directions = np.linalg.eigh(curvature @ curvature.T)
+    strengths = np.sqrt(np.maximum(squares[::-1], 0.0))
+    most = np.clip(_MOST_PAIRS // len(forwards) ** 2, _COUNTS[-2], _MOST_NODES)
+    counts = _within([_COUNTS[at] for at in np.searchsorted(_STRENGTHS, strengths) if at], most)
+
+    weights, logarithms, spare = np.ones(1), np.zeros((1, len(forwards))), root @ axis
+    for count, direction in zip(counts, directions.T[::-1], strict=False):
+        loadings = root @ direction
+        root = root - np.outer(loadings, direction)
+        points, masses = _gauss_hermite(count)
+        moves = points[:, None] * loadings
+        moves -= np.log(masses @ np.exp(moves))  # the rule then has each term's mean exactly
+        weights = np.outer(weights, masses).ravel()
+        logarithms = (logarithms[:, None] + moves).reshape(len(weights), -1)
+    kept = weights > 1e-16
+    return root @ root.T, spare, weights[kept], np.exp(logarithms[kept])
+
+
+def _within(counts: list[int], most: int) -> list[int]:
+    """Coarsens the finest rule, and then drops the weakest factor, until the product has at most `most` nodes."""
+    while math.prod(counts) > most:
+        finest = max(counts)
+        if finest > _COUNTS[1] * min(counts[-1], _COUNTS[1]) or (finest > _COUNTS[1] and len(counts) < 4):
+            counts[len(counts) - 1 - counts[::-1].index(finest)] = _COUNTS[_COUNTS.index(finest) - 1]
+        else:
+            counts.pop()
+    return counts
+
+
+@functools.cache
+def _gauss_hermite(count: int) -> tuple[Floats, Floats]:
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    return points, weights / weights.sum()

@@ -1,0 +1,115 @@
+"""What `value_at_risk` returns. Losses, VaR and shortfall are positive when money is lost."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from pannier.arrays import Floats
+from pannier.results import Estimate, plain
+
+
+@dataclasses.dataclass(frozen=True)
+class RiskMeasure:
+    """`contributions` are by trade and `groups` by the trades' `group`. Each adds up to `es`."""
+
+    confidence: float
+    var: Estimate
+    es: Estimate
+    contributions: Mapping[str, float]
+    groups: Mapping[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class RevaluationError:
+    """The revaluation's own VaR and shortfall, less those of the reference estimator on the same scenarios."""
+
+    confidence: float
+    var: Estimate
+    es: Estimate
+
+
+@dataclasses.dataclass(frozen=True)
+class RiskCheck:
+    """So many `scenarios` were re-priced on so many `paths`. If `corrected`, the errors are out of every result."""
+
+    scenarios: int
+    paths: int
+    errors: tuple[RevaluationError, ...]
+    corrected: bool
+    within_tolerance: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class WorstScenario:
+    """`scenario` is its place in `pnl`. `returns` are to the horizon, or to a price's last fixing if that is earlier."""
+
+    scenario: int
+    name: str | None
+    loss: float
+    returns: Mapping[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class StressResult:
+    """`contributions` are by trade, and add up to the `loss`."""
+
+    name: str
+    loss: Estimate
+    contributions: Mapping[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Distribution:
+    """A histogram of the profits, and the `losses` that are exceeded with the probabilities `beyond`."""
+
+    edges: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    beyond: tuple[float, ...]
+    losses: tuple[float, ...]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ValueAtRisk:
+    """The book's `value` today, and its `measures` at each confidence over `horizon` years.
+
+    `pnl` is each scenario's profit and `weights` its probability. `errors` are the trades that were left out.
+    """
+
+    value: float
+    measures: tuple[RiskMeasure, ...]
+    horizon: float
+    source: str
+    scenarios: int
+    importance: bool
+    revaluation: str
+    check: RiskCheck | None
+    worst: tuple[WorstScenario, ...]
+    stresses: tuple[StressResult, ...]
+    errors: tuple[Mapping[str, str], ...]
+    distribution: Distribution
+    backend: str
+    seconds: float
+    pnl: Floats
+    weights: Floats
+
+    @property
+    def var(self) -> Estimate:
+        """At the first confidence."""
+        return self.measures[0].var
+
+    @property
+    def es(self) -> Estimate:
+        """At the first confidence."""
+        return self.measures[0].es
+
+    def __repr__(self) -> str:
+        lines = [f"{percent(each.confidence)}: VaR {each.var!r}, shortfall {each.es!r}" for each in self.measures]
+        return "\n".join(lines + [f"left out: {entry['id']}" for entry in self.errors])
+
+    def to_dict(self, pnl: bool = False) -> dict[str, Any]:
+        """The result as `pannier var` prints it. `pnl` adds the two long vectors."""
+        return {key: plain(value) for key, value in vars(self).items() if pnl or key not in ("pnl", "weights")}
+
+
+def percent(confidence: float) -> str:
+    return f"{100 * confidence:.10g}%"

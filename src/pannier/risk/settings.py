@@ -1,0 +1,129 @@
+"""What a run of VaR is asked: the `risk` key of a job, and the options of `value_at_risk`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
+from typing import Annotated, Any
+
+from pydantic import AfterValidator
+
+from pannier.approx.names import NAMES
+from pannier.checks.fields import (
+    PROBABILITY,
+    Checked,
+    Flag,
+    Probability,
+    Time,
+    integer,
+    is_sequence,
+    to_number,
+    to_probability,
+    to_rate,
+    to_tuple,
+)
+from pannier.checks.messages import show, suggest
+from pannier.checks.spec import parse, spec
+from pannier.checks.spelling import fold, nearest_spelling
+from pannier.errors import InputError
+from pannier.history.prices import PriceHistory
+from pannier.risk.positions import Position
+from pannier.risk.stress import MOST_SCENARIOS, Scenario, by_asset, to_table
+
+REVALUATIONS = ("conditioning", "nested", "delta_gamma", *NAMES)
+DEFAULT_SCENARIOS = 65_536
+_MOST_LEVELS = 32
+_COUNT = integer(1, MOST_SCENARIOS)
+
+
+def _to_level(value: Any) -> float:
+    level = to_probability(value)
+    if level < 0.5:
+        raise InputError(f"{level:g} is below one half; for the worst {100 * level:g}% of outcomes write {1 - level:g}")
+    return level
+
+
+def _to_levels(value: Any) -> tuple[float, ...]:
+    written = value.replace(",", " ").split() if isinstance(value, str) and "." in value else value
+    return to_tuple(written if is_sequence(written) else [written], _to_level, _MOST_LEVELS)
+
+
+def _to_scenarios(value: Any) -> Any:
+    if isinstance(value, str) and fold(value) == "history":
+        return "history"
+    if isinstance(value, Mapping):
+        return to_table(value)
+    if is_sequence(value):
+        return to_tuple(value, lambda each: parse(Scenario, each, ""), MOST_SCENARIOS)
+    return _COUNT.convert(value)
+
+
+def _to_revaluation(value: Any) -> str:
+    name = nearest_spelling(value, REVALUATIONS)
+    if not isinstance(name, str) or name not in REVALUATIONS:
+        raise InputError(f"{show(value)} is unknown; {suggest(value, REVALUATIONS)}")
+    return name
+
+
+def _to_degrees(value: Any) -> float:
+    degrees = to_number(value)
+    if not 2 < degrees <= 1_000:
+        raise InputError(f"{degrees:g} degrees of freedom are out of range; give above 2, up to 1,000")
+    return degrees
+
+
+def _to_history(value: Any) -> PriceHistory:
+    if not isinstance(value, PriceHistory):
+        raise InputError(f"{show(value)} is not price history; give a file, or {{asset: {{date: price}}}}")
+    return value
+
+
+_LEVELS = {"anyOf": [dict(PROBABILITY.schema), {"type": "array", "items": dict(PROBABILITY.schema), "minItems": 1}]}
+_SCENARIOS = {
+    "anyOf": [
+        dict(_COUNT.schema),
+        {"type": "string"},
+        {"type": "array", "items": {"type": "object"}},
+        {"type": "object"},
+    ],
+    "description": 'How many to simulate, "history", a list of scenarios, or a table of returns by asset.',
+}
+
+
+@spec
+class Risk:
+    """The options of `value_at_risk`, with the `positions` that a job holds beside its trades.
+
+    `pnl` adds each scenario's profit to a job's result.
+    """
+
+    _: KW_ONLY
+    horizon: Time = 10 / 252
+    confidence: Annotated[float | Sequence[float], Checked(_to_levels, _LEVELS)] = (0.99,)
+    scenarios: Annotated[Any, Checked(_to_scenarios, _SCENARIOS)] | None = None
+    history: Annotated[PriceHistory, Checked(_to_history, {"type": "object"})] | None = None
+    drift: Annotated[float | Mapping[str, float], by_asset(Checked(to_rate, {"type": "number"}))] | None = None
+    student_t: Annotated[float, Checked(_to_degrees, {"type": "number", "exclusiveMinimum": 2})] | None = None
+    importance: Flag | None = None
+    revaluation: Annotated[str, Checked(_to_revaluation, {"enum": list(REVALUATIONS)})] = "conditioning"
+    inner_paths: Annotated[int, integer(16, 2**24)] = 512
+    check: Flag = True
+    tolerance: Probability = 1e-3
+    stresses: Annotated[Sequence[Scenario], AfterValidator(tuple)] = ()
+    positions: Annotated[Sequence[Position], AfterValidator(tuple)] = ()
+    skip_failed: Flag = False
+    pnl: Flag = False
+
+    def __post_init__(self) -> None:
+        if self.history is not None and self.scenarios not in (None, "history"):
+            raise InputError("scenarios: is given as well as a history, whose returns are the scenarios; keep one")
+        if not self.is_simulated:
+            for key in ("drift", "student_t", "importance"):
+                if getattr(self, key) is not None:
+                    raise InputError(f"{key}: shapes simulated scenarios, and these are given; remove it")
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.history is None and (self.scenarios is None or isinstance(self.scenarios, int))
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return _to_levels(self.confidence)

@@ -1,0 +1,88 @@
+"""Runs pieces of work on this machine's threads or on a cluster, and gives their results in order.
+
+A piece opens its own backend, so what it copies to a device is let go when it ends. Pieces never depend on the threads
+or the cluster, so neither do the results.
+"""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from pannier.backends import open_backend, resolve
+from pannier.cpu_fallback.host import core_count, serial_blas
+from pannier.estimators.engine import Report
+from pannier.kernels.backend import Backend
+from pannier.method import Method
+from pannier.results import Progress
+
+Shared, Task, Result = TypeVar("Shared"), TypeVar("Task"), TypeVar("Result")
+
+PIECE_COST = 5e7  # as `Valuer.cost`: short enough for Ctrl-C, and long against the cost of starting
+
+
+class Workers:
+    """`paths` counts the scenarios that have been revalued, for progress."""
+
+    def __init__(self, method: Method, progress: Report | None, client: Any) -> None:
+        self.method, self.progress, self.client = dataclasses.replace(method, threads=1), progress, client
+        is_serial = client is not None or resolve(method.backend) == "gpu"
+        self.threads = 1 if is_serial else method.threads or core_count()
+        self.fraction, self.paths = 0.0, 0
+
+    def map(
+        self, function: Callable[[Shared, Task, Backend], Result], shared: Shared, tasks: Sequence[Task], share: float
+    ) -> Iterator[Result]:
+        """`share` is the part of what is left of the whole run that these tasks are expected to take."""
+        start, span = self.fraction, (1 - self.fraction) * share
+        self.report(start)
+        for done, result in enumerate(self._results((function, self.method, shared), tasks), 1):
+            yield result
+            self.report(start + span * done / len(tasks))
+
+    def report(self, fraction: float) -> None:
+        self.fraction = fraction
+        if self.progress is not None:
+            self.progress(Progress(fraction, self.paths, None))
+
+    def _results(self, work: Any, tasks: Sequence[Any]) -> Iterator[Any]:
+        if self.client is not None:
+            from pannier.cluster.spreading import spread
+
+            yield from spread(self.client, _perform, work, tasks)
+            return
+        with serial_blas:
+            perform = functools.partial(_perform, work)
+            yield from map(perform, tasks) if 1 in (self.threads, len(tasks)) else self._threaded(perform, tasks)
+
+    def _threaded(self, perform: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+        """Only a few tasks run ahead of the one that is awaited, so that results do not pile up."""
+        pool, pending = ThreadPoolExecutor(self.threads, "pannier"), collections.deque[Future[Any]]()
+        try:
+            for task in tasks:
+                pending.append(pool.submit(perform, task))
+                if len(pending) > 2 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def batches(costs: Sequence[float]) -> list[slice]:
+    """Runs of neighbours that cost about a piece each."""
+    slices, start, total = [], 0, 0.0
+    for index, cost in enumerate(costs):
+        if total and total + cost > PIECE_COST:
+            slices.append(slice(start, index))
+            start, total = index, 0.0
+        total += cost
+    return [*slices, slice(start, len(costs))]
+
+
+def _perform(work: tuple[Callable[[Any, Any, Backend], Any], Method, Any], task: Any) -> Any:
+    function, method, shared = work
+    with open_backend(method) as backend:
+        return function(shared, task, backend)
