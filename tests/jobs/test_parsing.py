@@ -98,6 +98,7 @@ def test_a_dict_may_hold_python_objects():
         lambda file: job(market=file),
         lambda file: job(market=market(fixings={"A": file})),
         lambda file: job(risk={"history": file}),
+        lambda file: job(risk={"scenarios": file}),
         *(
             lambda file, key=key: job(market=market(**{key: file}))
             for key in ("assets", "correlation", "fixings", "history", "rate")
