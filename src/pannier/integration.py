@@ -122,20 +122,23 @@ def _techniques(method: Method) -> tuple[str, ...]:
 
 def _estimator(function: PointFunction, backend: Backend, method: Method, techniques: tuple[str, ...]) -> Estimator:
     mirrored, selectors = "antithetic" in techniques, int("adaptive" in techniques)
-    survey = take_survey(function, backend, method, on_cube=True)
+    survey = take_survey(function, backend, method, None)
     magnitude, is_rough = np.abs(survey.values).mean(axis=1), _is_rough(survey)
     # A function that was zero wherever it was tried is taken for the indicator of something small.
     grains = np.where(magnitude > 0, survey.grains, 1.0)
+    rarest = None
     if selectors:
+        audit = take_survey(function, backend, method, None, Purpose.AUDIT)
         function = partitioned(function, survey, backend, method, controls="control" in techniques, mirrored=mirrored)
-        grains = take_survey(function, backend, method, on_cube=True).grains_or(grains)
+        grains = take_survey(function, backend, method, None).grains_or(grains)
+        rarest = function.audited(audit).rarest if is_rough.any() else None
     return Estimator(
         Averaged(function, technique_stream(method, techniques, function.dimensions, selectors), on_cube=True),
         np.zeros(function.outputs),
         magnitude,
         size=magnitude,
         jump=grains * is_rough,
-        unseen=2 * grains * is_rough,
+        rarest=rarest,
         multiple=1 + mirrored,
     )
 

@@ -178,6 +178,8 @@ class _Tally:
         quantile = student_quantile(self.method.confidence, scrambles - 1)
         agreed = stderr <= EPSILON * np.abs(mean)
         unresolved = np.maximum(estimator.jump, agreed * estimator.unseen) * _UNMET / paths
+        if estimator.rarest is not None:
+            unresolved = np.maximum(unresolved, estimator.rarest(_UNMET / paths))
         stderr = np.maximum(abs(estimator.scale) * np.maximum(stderr, unresolved / 2), self.floor / 2)
         values = estimator.scale * (estimator.offset + mean)
         self.latest = self._judged(Run(values, stderr, quantile, values + estimator.scale * deviations, paths))

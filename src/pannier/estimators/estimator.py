@@ -1,6 +1,7 @@
 """What the engine runs, and what it gives back."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,7 +21,8 @@ class Estimator:
     - `magnitude`: the size of the numbers that were added and subtracted, which sets the rounding error;
     - `systematic`: any other error that all scrambles share;
     - `jump`: the height of a discontinuity in the integrand, which n points place no better than to 1 / n;
-    - `unseen`: what a path might be worth in a region that none has met, used only while all scrambles agree.
+    - `unseen`: what a path might be worth in a region that none has met, used only while all scrambles agree;
+    - `rarest`: from a chance, the part of the mean that the heaviest paths of that total chance hold.
 
     An error below 1e-15 of `size` is negligible. A scramble's paths are a multiple of `multiple`, a power of two.
     """
@@ -33,6 +35,7 @@ class Estimator:
     systematic: Floats | float = 0.0
     jump: Floats | float = 0.0
     unseen: Floats | float = 0.0
+    rarest: Callable[[float], Floats] | None = None
     multiple: int = 1
     first_count: int = 256  # the paths of each scramble at the first look: enough to have met what matters
     least_block: int = 1  # the paths of a block, where each block has a high fixed cost

@@ -12,6 +12,7 @@ import numpy as np
 
 from pannier.arrays import Floats, Ints
 from pannier.estimators.sampling.functions import PointFunction, host_doubles, values_at
+from pannier.estimators.sampling.neighbours import with_spills
 from pannier.estimators.sampling.partition import Boxes, Partitioned
 from pannier.estimators.sampling.pilots import PILOT_CELLS, Purpose, Survey, pilot_block, pilot_stream
 from pannier.estimators.sampling.shares import dyadic_shares
@@ -20,7 +21,7 @@ from pannier.method import Method
 
 _PROBE = 0.15**0.5  # from the centre, in widths: the three-point Gauss-Legendre rule
 _SPREAD_POINTS = 32
-_FEWEST_BOXES, _MOST_BOXES = 16, 256
+_FEWEST_BOXES, _MOST_BOXES = 64, 256
 _PILOT_WORK = 1 << 26
 _THINNEST = 2.0**-36
 _MOST_CONTROL_TERMS = 256
@@ -28,10 +29,10 @@ _BY_VOLUME, _BY_COUNT = 1 / 16, 1 / 16  # shares that a box gets whatever the pi
 
 
 class _Examined(NamedTuple):
-    """`scores` are volume times deviation, the box's part in the error, and `axes` say where it would be halved."""
+    """Each box's standard deviation, less its control, and the axis across which it would be halved."""
 
     boxes: Boxes
-    scores: Floats
+    deviations: Floats
     axes: Ints
 
 
@@ -40,23 +41,26 @@ def partitioned(
 ) -> Partitioned:
     """`function` and `survey` are on the cube. `controls` fits a quadratic in each box, where that helps."""
     axes = len(survey.points)
-    spread = backend.uniforms(pilot_stream(method, function.dimensions), pilot_block(Purpose.CELLS, _SPREAD_POINTS))
+    spread = backend.uniforms(pilot_stream(method, function.dimensions), pilot_block(Purpose.BOXES, _SPREAD_POINTS))
     fitted_axes = min(axes, _MOST_CONTROL_TERMS // function.outputs) if controls else 0
     examiner = _Examiner(function, backend, survey, host_doubles(backend, spread), fitted_axes)
     pilot_paths = min(_PILOT_WORK // function.cells, (method.paths or method.max_paths or _PILOT_WORK) // 8)
     most = min(_MOST_BOXES, max(_FEWEST_BOXES, pilot_paths // (2 * examiner.points_in_a_box)))
 
     leaves = examiner.examine(np.zeros((axes, 1)), np.ones((axes, 1)))
-    while (count := len(leaves.scores)) < most:
-        scores = leaves.scores * (leaves.boxes.widths[leaves.axes, np.arange(count)] > _THINNEST)
-        order = np.argsort(-scores, kind="stable")
-        halved = min(most - count, np.count_nonzero(scores > scores.max() / 2))
+    while True:
+        deviations, across = with_spills(leaves.boxes, leaves.deviations, leaves.axes, examiner.units)
+        count, scores = len(across), leaves.boxes.volumes * deviations
+        open_scores = scores * (leaves.boxes.widths[across, np.arange(count)] > _THINNEST)
+        order = np.argsort(-open_scores, kind="stable")
+        halved = min(most - count, np.count_nonzero(open_scores > open_scores.max() / 2))
         if not halved:
             break
-        leaves = _joined([_selected(leaves, order[halved:]), examiner.halves(_selected(leaves, order[:halved]))])
+        parents = _selected(leaves._replace(axes=across), order[:halved])
+        leaves = _joined([_selected(leaves, order[halved:]), examiner.halves(parents)])
 
-    by_variability = leaves.scores / (leaves.scores.sum() or 1.0)  # (5.7)
-    shares = dyadic_shares(by_variability + _BY_VOLUME * leaves.boxes.volumes + _BY_COUNT / len(leaves.scores))
+    by_variability = scores / (scores.sum() or 1.0)  # (5.7)
+    shares = dyadic_shares(by_variability + _BY_VOLUME * leaves.boxes.volumes + _BY_COUNT / count)
     order = np.argsort(-shares, kind="stable")
     boxes = _selected(leaves, order).boxes
     used = 1 + np.flatnonzero((boxes.widths < 1).any(axis=1)).max(initial=0)
@@ -66,13 +70,13 @@ def partitioned(
 
 def _selected(examined: _Examined, which: Ints) -> _Examined:
     boxes = Boxes(*(np.ascontiguousarray(part[..., which]) for part in examined.boxes))
-    return _Examined(boxes, examined.scores[which], examined.axes[which])
+    return _Examined(boxes, examined.deviations[which], examined.axes[which])
 
 
 def _joined(parts: list[_Examined]) -> _Examined:
-    boxes, scores, axes = zip(*parts, strict=True)
+    boxes, deviations, axes = zip(*parts, strict=True)
     joined = Boxes(*(np.concatenate(field, axis=-1) for field in zip(*boxes, strict=True)))
-    return _Examined(joined, np.concatenate(scores), np.concatenate(axes))
+    return _Examined(joined, np.concatenate(deviations), np.concatenate(axes))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,6 +93,11 @@ class _Examiner:
     def points_in_a_box(self) -> int:
         return 1 + 2 * len(self.survey.points) + _SPREAD_POINTS
 
+    @property
+    def units(self) -> Floats:
+        """Of each output, as a column, so that they all count alike."""
+        return np.where(self.survey.deviations > 0, self.survey.deviations, np.inf)[:, None]
+
     def halves(self, parents: _Examined) -> _Examined:
         lows, widths = parents.boxes.lows, parents.boxes.widths
         steps = widths / 2 * (np.arange(len(lows))[:, None] == parents.axes)
@@ -98,8 +107,7 @@ class _Examiner:
         return _joined([self.examine(lows[:, each], widths[:, each]) for each in batches])
 
     def examine(self, lows: Floats, widths: Floats) -> _Examined:
-        axes, fitted, deviations = len(lows), self.fitted_axes, self.survey.deviations
-        units = np.where(deviations > 0, deviations, np.inf)[:, None]  # so that every output counts alike
+        axes, fitted, units = len(lows), self.fitted_axes, self.units
         centre, below, above, inside = np.split(self._evaluate(lows, widths), [1, 1 + axes, 1 + 2 * axes], axis=1)
         slopes, bends = (above - below) / (2 * _PROBE), (above + below - 2 * centre) / (2 * _PROBE**2)
         centred = self.spread[:fitted].T - 0.5
@@ -117,7 +125,7 @@ class _Examiner:
         surveyed, leaning = self._surveyed(boxes, ~helps[:, 0] / units)
         is_missed = (surveyed > 4 * variances) | ~swings.any(axis=0)
         chosen = np.where(is_missed, leaning.argmax(axis=0), swings.argmax(axis=0))
-        return _Examined(boxes, boxes.volumes * np.sqrt(np.maximum(variances, surveyed)), chosen)
+        return _Examined(boxes, np.sqrt(np.maximum(variances, surveyed)), chosen)
 
     def _evaluate(self, lows: Floats, widths: Floats) -> Floats:
         """(outputs, points, boxes): at the centre, the probes below it, those above, and then the spread points."""
@@ -134,9 +142,7 @@ class _Examiner:
         survey, variances, leaning = self.survey, np.zeros(boxes.lows.shape[1]), np.zeros_like(boxes.lows)
         preference = np.arange(1, len(boxes.lows) + 1) ** -0.25  # between near ties, the earlier coordinate
         for index, (low, width) in enumerate(zip(boxes.lows.T, boxes.widths.T, strict=True)):
-            cut = width < 1
-            along = survey.points[cut] - low[cut, None]
-            within = np.flatnonzero(((along >= 0) & (along <= width[cut, None])).all(axis=0))
+            within = boxes.members(index, survey.points)
             gaps = (survey.values[:, within] - boxes.constants[:, index, None]) * scales[:, index, None]
             masses = survey.weights[within] * (gaps * gaps).sum(axis=0)
             expected = len(survey.weights) * width.prod()

@@ -5,6 +5,8 @@ times the density. A spread or a weakly correlated basket can have several, and 
 others' paths very rare and very heavy, so the search starts from every asset.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pannier.arrays import Floats
@@ -12,6 +14,7 @@ from pannier.estimators.modes import find_modes, starting_directions
 from pannier.estimators.preintegration import can_cross
 from pannier.estimators.sampling.guide import Guide
 from pannier.estimators.sampling.linear import exposures, unit_columns
+from pannier.estimators.sampling.ridges import ridge
 from pannier.kernels.conditioning import Conditioning
 from pannier.problem.problem import Problem
 from pannier.qmc.constructions import Construction
@@ -24,22 +27,31 @@ _ITERATIONS, _CLOSE_ENOUGH = 80, 1e-3
 _MOST_CENTRES = 64
 
 
+class _Peak(NamedTuple):
+    """Its `mass` is against the highest of its strike."""
+
+    mass: float
+    dual: Floats
+    drift: Floats
+
+
 def struck_guide(problem: Problem, construction: Construction, plan: Conditioning, farthest: float) -> Guide:
     """`plan` has the mean path's crossings. A ladder gets the drifts of a strike in each deviation of its range."""
     rungs = {*np.unique(np.round(plan.anchors), return_index=True)[1], plan.strikes.argmin(), plan.strikes.argmax()}
-    centres, masses = np.zeros((0, construction.factor.inputs)), np.zeros(0)
+    peaks: list[_Peak] = []
     for rung in sorted(rungs) if problem.payoff.kind != "swap" else ():
         distance = abs(plan.anchors[rung]) if plan.frozen_masses[rung].any() else 3.0
         duals, heights = _peaks(problem, float(plan.strikes[rung]), distance)
-        drifts = exposures(construction, duals).T
-        for drift, height in zip(drifts, heights, strict=True):
-            gaps = np.linalg.norm(centres - drift, axis=1)
-            if gaps.min(initial=np.inf) > _SAME_PEAK and np.linalg.norm(drift) < farthest:
-                centres, masses = np.vstack([centres, drift]), np.append(masses, np.exp(height - heights[0]))
-    kept = np.argsort(-masses, kind="stable")[:_MOST_CENTRES]
-    centres, masses = centres[kept], masses[kept]
-    leads = centres[:1].T if len(centres) else exposures(construction, problem.forwards[:, None])
-    return Guide(unit_columns(leads[:, leads.any(axis=0)]).T, centres, masses)
+        for dual, drift, height in zip(duals.T, exposures(construction, duals).T, heights, strict=True):
+            if 0 < drift @ drift < farthest**2 and all(np.linalg.norm(drift - old.drift) > _SAME_PEAK for old in peaks):
+                peaks.append(_Peak(np.exp(height - heights[0]), dual, drift))
+    if not peaks:
+        gradient = unit_columns(exposures(construction, problem.forwards[:, None])).T
+        return Guide(gradient[gradient.any(axis=1)], gradient[:0], np.zeros(0), gradient[:0], np.zeros(0))
+    # A ladder's farthest strike leads: it has the largest relative error.
+    peaks = sorted(peaks, key=lambda peak: (-peak.mass, -peak.drift @ peak.drift))[:_MOST_CENTRES]
+    centres, masses = np.array([peak.drift for peak in peaks]), np.array([peak.mass for peak in peaks])
+    return Guide(unit_columns(centres[:1].T).T, centres, masses, *ridge(construction, peaks[0].dual, peaks[0].drift))
 
 
 def _peaks(problem: Problem, strike: float, distance: float) -> tuple[Floats, Floats]:

@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from pannier.arrays import Floats
+from pannier.arrays import DeviceArray, Floats
 from pannier.estimators.sampling.shares import dyadic_shares
+from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Tilt
 
 _RARE = 2.2  # the drift of a call about two deviations out of the money
@@ -14,30 +15,54 @@ _NEGLIGIBLE_SHIFT = 1e-4  # squared
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Proposal:
+    """A law for the normals: shifted by `tilt`, then stretched by the column `scales` along the rows of `axes`."""
+
+    tilt: Tilt
+    axes: Floats
+    scales: Floats
+
+    def draw(self, backend: Backend, normals: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        """From standard normals, which it overwrites, to the points and their likelihood ratios."""
+        weights, points, xp = backend.tilt(self.tilt, normals), normals[self.tilt.selectors :], backend.xp
+        if not len(self.axes):
+            return points, weights
+        axes, scales, leading = backend.constant(self.axes), backend.constant(self.scales), points[: self.axes.shape[1]]
+        along = xp.matmul(axes, leading)
+        leading += xp.matmul(axes.T, (scales - 1) * along)
+        return points, weights * xp.exp(((1 - scales * scales) / 2 * along * along + xp.log(scales)).sum(axis=0))
+
+
+STANDARD = Proposal(Tilt.widening(np.zeros(0)), np.zeros((0, 0)), np.zeros((0, 1)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Guide:
     """Rows are in the function's normals: orthonormal `directions`, most important first, and `centres` of mass.
 
-    `masses` are the centres' rough proportions, and `widening` scales the leading coordinates about each.
+    `masses` are the centres' rough proportions. Along the orthonormal `wide_axes`, the mass is `widths` times as
+    spread out as the normal density.
     """
 
     directions: Floats
     centres: Floats
     masses: Floats
-    widening: Floats = dataclasses.field(default_factory=lambda: np.zeros(0))
+    wide_axes: Floats
+    widths: Floats
 
     @property
     def is_rare(self) -> bool:
         return bool((np.linalg.norm(self.centres, axis=1) > _RARE).any())
 
-    def tilt(self, at_origin: float = 0.0) -> Tilt:
+    def proposal(self, at_origin: float = 0.0) -> Proposal:
         """A mixture about the centres, with a share left `at_origin`. Even a slight centre gets some of the points."""
-        centres, wanted = self.centres, self.masses / (self.masses.sum() or 1.0)
-        wanted = np.maximum(wanted, _LEAST_SHARE / max(1, len(wanted))) * (1 - at_origin)
+        centres = self.centres + (self.centres @ self.wide_axes.T * (1 / self.widths - 1)) @ self.wide_axes
+        wanted = np.maximum(self.masses / (self.masses.sum() or 1.0), _LEAST_SHARE / max(1, len(centres)))
         if at_origin or not len(centres):
-            centres, wanted = np.vstack([np.zeros(centres.shape[1]), centres]), np.append(at_origin, wanted)
+            centres = np.vstack([np.zeros(centres.shape[1]), centres])
+            wanted = np.append(at_origin, wanted * (1 - at_origin))
         beyond = np.cumsum(centres[:, ::-1] ** 2, axis=1).max(axis=0)
-        scales = np.ones(max(len(self.widening), np.count_nonzero(beyond > _NEGLIGIBLE_SHIFT)))
-        scales[: len(self.widening)] = self.widening
-        shares = dyadic_shares(wanted)
-        order = np.argsort(-shares, kind="stable")
-        return Tilt(scales, centres[order, : len(scales)], shares[order])
+        shifted, shares = np.count_nonzero(beyond > _NEGLIGIBLE_SHIFT), dyadic_shares(wanted)
+        order = np.argsort(-shares, kind="stable")[: len(shares) if shifted else 1]
+        tilt = Tilt(np.ones(shifted), centres[order, :shifted], shares[order] / shares[order].sum())
+        return Proposal(tilt, self.wide_axes, self.widths[:, None])

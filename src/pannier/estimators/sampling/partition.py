@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pannier.arrays import EPSILON, DeviceArray, Floats
+from pannier.arrays import EPSILON, DeviceArray, Floats, Ints
 from pannier.estimators.sampling.functions import Wrapper, doubles
+from pannier.estimators.sampling.pilots import Survey
 from pannier.kernels.backend import Backend
 
 
@@ -27,6 +29,12 @@ class Boxes(NamedTuple):
     @property
     def volumes(self) -> Floats:
         return self.widths.prod(axis=0)
+
+    def members(self, index: int, points: Floats) -> Ints:
+        """Which columns of `points` are in one box."""
+        cut = np.flatnonzero(self.widths[:, index] < 1)
+        along = points[cut] - self.lows[cut, index, None]
+        return np.flatnonzero(((along >= 0) & (along <= self.widths[cut, index, None])).all(axis=0))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,6 +68,24 @@ class Partitioned(Wrapper):
     def control_means(self) -> Floats:
         return ((self.boxes.constants + self.boxes.bends.sum(axis=1) / 12) @ self.boxes.volumes)[:, None]
 
+    def audited(self, survey: Survey) -> Survey:
+        """From a survey of `inner`, one of this function. It has the rare, heavy paths that a direct one would miss."""
+        boxes, chosen = self.boxes, np.zeros(len(survey.weights), dtype=np.int64)
+        for index in range(len(self.shares)):
+            chosen[boxes.members(index, survey.points)] = index
+        local = survey.points.copy()
+        local[: len(boxes.lows)] = (local[: len(boxes.lows)] - boxes.lows[:, chosen]) / boxes.widths[:, chosen]
+        left = survey.values - self._controls(lambda table: table[..., chosen], local)
+        return Survey(local, survey.weights / self.weights[chosen], left * self.weights[chosen])
+
+    def _controls(self, own: Callable[[Floats], DeviceArray], local: DeviceArray) -> DeviceArray:
+        """`own` picks each point's entry from a table by box, and `local` is its place in that box."""
+        boxes = self.boxes
+        if not boxes.slopes.size:
+            return own(boxes.constants)
+        centred = local[: boxes.slopes.shape[1]] - 0.5
+        return own(boxes.constants) + ((own(boxes.bends) * centred + own(boxes.slopes)) * centred).sum(axis=1)
+
     def __call__(self, backend: Backend, points: DeviceArray) -> DeviceArray:
         xp, boxes = backend.xp, self.boxes
         selector, points = xp.abs(2 * points[0] - 1) if self.mirrored else points[0], points[1:]
@@ -68,11 +94,7 @@ class Partitioned(Wrapper):
         def own(table: Floats) -> DeviceArray:
             return doubles(backend, table).take(chosen, axis=table.ndim - 1)
 
-        control = own(boxes.constants)
-        if boxes.slopes.size:
-            centred = points[: boxes.slopes.shape[1]] - 0.5
-            control += ((own(boxes.bends) * centred + own(boxes.slopes)) * centred).sum(axis=1)
-        leading = points[: len(boxes.lows)]
+        control, leading = self._controls(own, points), points[: len(boxes.lows)]
         leading *= own(boxes.widths)
         leading += own(boxes.lows)
         xp.minimum(leading, 1 - EPSILON / 2, out=leading)  # in a thin box at the edge, the sum can round to 1

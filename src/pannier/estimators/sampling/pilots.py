@@ -10,15 +10,16 @@ import numpy as np
 from pannier.arrays import Floats
 from pannier.estimators.estimator import PILOT_SCRAMBLE
 from pannier.estimators.sampling.functions import PointFunction, host_doubles
+from pannier.estimators.sampling.guide import STANDARD, Proposal
 from pannier.kernels.backend import Backend
-from pannier.kernels.plans import Block, Stream, Tilt
+from pannier.kernels.plans import Block, Stream
 from pannier.method import Method
 from pannier.qmc.streams import make_stream
 
 LEADING_AXES = 32
 PILOT_CELLS = 1 << 20  # held at once
-NO_TILT = Tilt.widening(np.zeros(0))
 _FEW_EVENTS = 12
+_STEP_HEIGHT = 2.5  # in deviations: 2 for a step that half of the paths take
 
 
 class Purpose(enum.IntEnum):
@@ -26,8 +27,9 @@ class Purpose(enum.IntEnum):
 
     SURVEY = 0
     SEARCH = 1
-    CELLS = 2
-    CONTROLS = 3  # last: it takes many
+    BOXES = 2
+    AUDIT = 3
+    CONTROLS = 4  # last: it takes many
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +59,16 @@ class Survey:
         n paths say nothing of what has a chance below 1 / n, so an error bar is no better than about this over n.
         """
         variances = self.deviations**2
-        return np.divide(self.moment(3), variances, out=np.zeros_like(variances), where=variances > 0)
+        skewed = np.divide(self.moment(3), variances, out=np.zeros_like(variances), where=variances > 0)
+        return np.maximum(skewed, _STEP_HEIGHT * self.deviations)
+
+    def rarest(self, chance: float) -> Floats:
+        """The part of each output's mean deviation that its largest values, of this total `chance`, hold."""
+        sizes = np.abs(self.values - self.means[:, None])
+        order = np.argsort(-sizes, axis=1)
+        chances = self.weights[order] / len(self.weights)
+        counted = np.clip(chance - (np.cumsum(chances, axis=1) - chances), 0.0, chances)
+        return (counted * np.take_along_axis(sizes, order, axis=1)).sum(axis=1)
 
     def grains_or(self, earlier: Floats) -> Floats:
         """`grains` after a technique, or the `earlier` ones where it leaves too few events here to measure."""
@@ -80,18 +91,24 @@ def affordable(function: PointFunction, fewest: int, most: int, work: int = 1 <<
 
 
 def take_survey(
-    function: PointFunction, backend: Backend, method: Method, tilt: Tilt = NO_TILT, *, on_cube: bool = False
+    function: PointFunction,
+    backend: Backend,
+    method: Method,
+    proposal: Proposal | None = STANDARD,
+    purpose: Purpose = Purpose.SURVEY,
 ) -> Survey:
-    """Of normals drawn with `tilt`, or of uniforms. A function that looks constant is given a longer look."""
-    stream = pilot_stream(method, tilt.selectors + function.dimensions)
+    """Of normals drawn from `proposal`, or with none of uniforms. A function that seems constant gets a longer look."""
+    stream = pilot_stream(method, function.dimensions + (proposal.tilt.selectors if proposal else 0))
 
     def parts(count: int) -> Iterator[tuple[Floats, Floats, Floats]]:
         size = affordable(function, 16, count, PILOT_CELLS)
         for start in range(0, count, size):
-            block = pilot_block(Purpose.SURVEY, size, start)
-            points = backend.uniforms(stream, block) if on_cube else backend.normals(stream, block)
-            weights = np.ones(size) if on_cube else host_doubles(backend, backend.tilt(tilt, points))
-            points = points[tilt.selectors :]
+            block = pilot_block(purpose, size, start)
+            if proposal is None:
+                points, weights = backend.uniforms(stream, block), np.ones(size)
+            else:
+                points, ratios = proposal.draw(backend, backend.normals(stream, block))
+                weights = host_doubles(backend, ratios)
             leading = host_doubles(backend, points[:LEADING_AXES])
             yield leading, weights, host_doubles(backend, function(backend, points))
 

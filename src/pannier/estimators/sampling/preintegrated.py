@@ -76,7 +76,9 @@ def residual_guide(setup: Preintegration) -> Guide:
     for _ in range(_POWER_ITERATIONS):
         direction = unit_columns(exposures(construction, weights * apply(construction.factor, direction)))
     centres = np.pad(tilt.shifts, [(0, 0), (0, inputs - tilt.shifts.shape[1])])
-    return Guide(direction.T[direction.any(axis=0)], centres, tilt.shares, tilt.scales)
+    widened = np.flatnonzero(tilt.scales != 1)
+    axes = (widened[:, None] == np.arange(inputs)).astype(float)
+    return Guide(direction.T[direction.any(axis=0)], centres, tilt.shares, axes, tilt.scales[widened])
 
 
 def _deltas(plan: Conditioning, crossings: Floats, side: int) -> Floats:

@@ -15,8 +15,10 @@ from pannier.estimators.sampling.functions import host_doubles, values_at
 from pannier.estimators.sampling.guide import Guide
 from pannier.estimators.sampling.linear import exposures, unit_columns
 from pannier.estimators.sampling.pilots import PILOT_CELLS, Purpose, affordable, pilot_block, pilot_stream
+from pannier.estimators.sampling.ridges import ridge
 from pannier.kernels.backend import Backend
 from pannier.method import Method
+from pannier.qmc.stages import apply
 
 _RADII = np.arange(1, 19) / 2
 _MOST_PARTS, _MOST_DIRECTIONS, _MIXED_RAYS = 48, 8, 48
@@ -35,7 +37,7 @@ def custom_guide(function: CustomValues, backend: Backend, method: Method) -> Gu
     by_asset = _parts(function, weights, problem.feeds + len(problem.fixed) * assets)
     parts = by_sum if by_asset.shape == by_sum.shape else np.hstack([by_sum, by_asset])
     if not parts.size:
-        return Guide(parts.T, parts.T, np.zeros(0))
+        return Guide(parts.T, parts.T, np.zeros(0), parts.T, np.zeros(0))
     block = pilot_block(Purpose.SEARCH, affordable(function, 128, 512, PILOT_CELLS))
     noise = host_doubles(backend, backend.normals(pilot_stream(method, function.dimensions), block))
     probe = _Probe(function, backend, noise, _span(parts))
@@ -43,11 +45,20 @@ def custom_guide(function: CustomValues, backend: Backend, method: Method) -> Gu
     sums_span = _span(by_sum)
     rays = np.hstack([parts, unit_columns(sums_span @ (sums_span.T @ noise[:, :_MIXED_RAYS]))])
     centres, masses = probe.peaks(probe.span.T @ np.hstack([rays, -rays]))
-    guide = Guide(parts.T[:0], centres @ probe.span.T, masses)
-    about = guide.centres[masses > masses.max() / 100] if guide.is_rare else np.zeros((1, function.dimensions))
-    directions = probe.active_directions(sums_span[:, : 2 * _MOST_DIRECTIONS], about)
-    centres = np.vstack([guide.centres, np.zeros(function.dimensions)])
-    return Guide(directions, centres, np.append(masses, _AT_ORIGIN * (masses.sum() or 1.0)))
+    centres, origin = centres @ probe.span.T, np.zeros((1, function.dimensions))
+    widening = _ridge_at(function, centres[masses.argmax()]) if len(masses) else (origin[:0], np.zeros(0))
+    guide = Guide(origin[:0], np.vstack([centres, origin]), np.append(masses, _AT_ORIGIN * masses.sum()), *widening)
+    about = centres[masses > masses.max() / 100] if guide.is_rare else origin
+    return dataclasses.replace(guide, directions=probe.active_directions(sums_span[:, : 2 * _MOST_DIRECTIONS], about))
+
+
+def _ridge_at(function: CustomValues, centre: Floats) -> tuple[Floats, Floats]:
+    """At a peak, the drift is a combination of the sums' gradients, and that gives its duals."""
+    construction = function.construction
+    terms = function.levels * np.exp(apply(construction.factor, centre[:, None])[:, 0])
+    by_sum = terms[:, None] * function.summing[: _MOST_PARTS].T
+    multiples = np.linalg.lstsq(exposures(construction, unit_columns(by_sum)), centre, rcond=0.02)[0]
+    return ridge(construction, unit_columns(by_sum) @ multiples, centre)
 
 
 def _parts(function: CustomValues, weights: Floats, groups: Floats) -> Floats:

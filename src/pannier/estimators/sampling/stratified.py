@@ -43,5 +43,5 @@ def turned(function: PointFunction, guide: Guide) -> tuple[PointFunction, Guide]
         twist = np.outer(end, start) - np.outer(start, end)
         rotation = (identity + twist + twist @ twist / (1 + start @ end)) @ rotation
     left = basis @ (rotation - identity)
-    centres = guide.centres + guide.centres @ left @ basis.T
-    return Turned(function, left, basis.T), dataclasses.replace(guide, directions=np.eye(count, size), centres=centres)
+    centres, wide_axes = (rows + rows @ left @ basis.T for rows in (guide.centres, guide.wide_axes))
+    return Turned(function, left, basis.T), Guide(np.eye(count, size), centres, guide.masses, wide_axes, guide.widths)

@@ -7,8 +7,8 @@ import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
 from pannier.estimators.sampling.functions import Averaged, doubles
+from pannier.estimators.sampling.guide import STANDARD
 from pannier.estimators.sampling.importance import Tilted
-from pannier.estimators.sampling.pilots import NO_TILT
 from pannier.kernels.backend import Backend, Integrand, KernelIntegrand
 from pannier.kernels.payoffs import Payoffs
 from pannier.kernels.plans import Factor, Sampler
@@ -46,12 +46,12 @@ class StruckValues:
 
 
 def fused(integrand: Integrand | None) -> Integrand | None:
-    """The same integrand as a single kernel, if it is the bare payoff of a stream's normals, with or without a tilt."""
+    """The same integrand as a single kernel, if it is the bare payoff of a stream's normals, with or without a drift."""
     if not isinstance(integrand, Averaged):
         return integrand
-    function, tilt = integrand.function, NO_TILT
-    if isinstance(function, Tilted) and not function.baselines.any():
-        function, tilt = function.inner, function.tilt
+    function, tilt = integrand.function, STANDARD.tilt
+    if isinstance(function, Tilted) and not function.baselines.any() and not len(function.proposal.axes):
+        function, tilt = function.inner, function.proposal.tilt
     if not isinstance(function, StruckValues):
         return integrand
     kernel = Payoffs(len(function.levels), function.payoff.strikes, function.payoff.side, function.payoff.is_digital)

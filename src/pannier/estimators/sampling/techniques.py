@@ -12,9 +12,9 @@ from pannier.estimators.estimator import Estimator
 from pannier.estimators.sampling.adaptive import partitioned
 from pannier.estimators.sampling.controls import controlled
 from pannier.estimators.sampling.functions import Averaged, OnCube, PointFunction
-from pannier.estimators.sampling.guide import Guide
+from pannier.estimators.sampling.guide import STANDARD, Guide
 from pannier.estimators.sampling.importance import tilted
-from pannier.estimators.sampling.pilots import NO_TILT, take_survey
+from pannier.estimators.sampling.pilots import Purpose, Survey, take_survey
 from pannier.estimators.sampling.stratified import turned
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Stream
@@ -64,13 +64,13 @@ def sampled_estimator(
     if "stratified" in techniques:
         function, guide = turned(function, guide)
 
-    scouting = guide.tilt(at_origin=0.5)
+    scouting = guide.proposal(at_origin=0.5)
     survey = take_survey(function, backend, method, scouting)
     outputs = function.outputs // (1 + controls)
     # What is rare enough to be lost in rounding need not be waited for.
     grains, matters = survey.grains, survey.moment(1)[:outputs] > EPSILON / 2 * magnitude
     if "importance" in techniques:
-        function, scouting = tilted(function, guide.tilt(), backend, method), NO_TILT
+        function, scouting = tilted(function, guide.proposal(), backend, method), STANDARD
         survey = take_survey(function, backend, method)
         grains = survey.grains_or(grains)
     if controls:
@@ -78,12 +78,12 @@ def sampled_estimator(
         function = controlled(function, stream, backend)
         survey = take_survey(function, backend, method, scouting)
         grains = survey.grains_or(grains[:outputs])
-    on_cube = "adaptive" in techniques
+    on_cube, rarest = "adaptive" in techniques, None
     if on_cube:
-        on_faces = dataclasses.replace(survey, points=normal_distribution(survey.points))
+        audit = _on_cube(take_survey(function, backend, method, scouting, Purpose.AUDIT))
         local = "control" in techniques and method.control == "auto"
-        function = partitioned(OnCube(function), on_faces, backend, method, controls=local, mirrored=mirrored)
-        grains = take_survey(function, backend, method, on_cube=True).grains_or(grains)
+        function = partitioned(OnCube(function), _on_cube(survey), backend, method, controls=local, mirrored=mirrored)
+        grains, rarest = take_survey(function, backend, method, None).grains_or(grains), function.audited(audit).rarest
 
     stream = technique_stream(method, techniques, function.dimensions, function.dimensions - dimensions)
     return Estimator(
@@ -92,6 +92,10 @@ def sampled_estimator(
         magnitude + np.zeros(outputs),
         systematic=_MORO_ERROR * survey.moment(1),
         jump=grains * matters,
-        unseen=2 * grains * matters,  # an even step has grains of half its height
+        rarest=rarest,
         multiple=1 + mirrored,
     )
+
+
+def _on_cube(survey: Survey) -> Survey:
+    return dataclasses.replace(survey, points=normal_distribution(survey.points))
