@@ -10,6 +10,7 @@ PRICES = np.array([70, 30, 100, 1.1])
 RHO = np.array([[1, 0.5, 0.2, -0.3], [0.5, 1, 0.1, 0.25], [0.2, 0.1, 1, 0.4], [-0.3, 0.25, 0.4, 1]])
 TIMES = np.array([0.2, 0.7, 1.3])
 UNIT = np.eye(4)
+STEP = 1e-5
 
 
 def setting(kind, weights, strikes, prices=PRICES, bump=(0, 0, 0, 0), rho=RHO, rate=0.03, aged=0.0):
@@ -31,9 +32,8 @@ def setting(kind, weights, strikes, prices=PRICES, bump=(0, 0, 0, 0), rho=RHO, r
     return kind(legs, strikes, expiry=2 - aged, quantity=-3), market
 
 
-def slope(function, step=1e-3):
-    """Central differences of fourth order."""
-    return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (12 * step)
+def slope(function, step=STEP):
+    return (function(step) - function(-step)) / (2 * step)
 
 
 def close(expected):
@@ -67,7 +67,7 @@ def test_greeks_match_central_differences(name, shift, kind, shape):
     assert found.rho == close(slope(lambda h: run(rate=0.03 + h).value))
     assert found.theta == close(slope(lambda h: run(aged=h).value))
     for i, asset in enumerate(NAMES):
-        bumped = {h: run(True, prices=PRICES * (1 + h * UNIT[i])) for h in (-2e-3, -1e-3, 1e-3, 2e-3)}
+        bumped = {h: run(True, prices=PRICES * (1 + h * UNIT[i])) for h in (-STEP, STEP)}
         assert found.delta[asset] == close(slope(lambda h, at=bumped: at[h].value) / PRICES[i])
         assert found.vega[asset] == close(slope(lambda h, i=i: run(bump=h * UNIT[i]).value))
         for j, other in enumerate(NAMES):
@@ -87,9 +87,9 @@ def test_greeks_pass_smoothly_through_zero_skew():
 
     found = run(greeks=True)
     assert found.parameters["family"] == "normal"
-    assert found.delta["A"] == close(slope(lambda h: run(100 + h).value, 0.1))
+    assert found.delta["A"] == close(slope(lambda h: run(100 + h).value, 1e-3))
     assert found.vega["A"] == close(slope(lambda h: run(vol=0.3 + h).value))
-    assert found.gamma["A"]["A"] == close(slope(lambda h: run(100 + h, greeks=True).delta["A"], 0.1))
+    assert found.gamma["A"]["A"] == close(slope(lambda h: run(100 + h, greeks=True).delta["A"], 1e-3))
 
 
 @pytest.mark.parametrize("name", ["levy", "sophis", "borovkova"])
@@ -101,9 +101,9 @@ def test_known_terms_have_a_delta(name):
         return pn.approximate(pn.Put(pn.Average("A", [0, 0.5, 1]) - pn.Average("B", [1]), 52), market, name, **options)
 
     found = run(greeks=True)
-    assert found.delta["A"] == close(slope(lambda h: run(a=100 + h).value, 0.1))
-    assert found.delta["B"] == close(slope(lambda h: run(b=50 + h).value, 0.1))
-    assert found.gamma["A"]["B"] == close(slope(lambda h: run(b=50 + h, greeks=True).delta["A"], 0.1))
+    assert found.delta["A"] == close(slope(lambda h: run(a=100 + h).value, 1e-3))
+    assert found.delta["B"] == close(slope(lambda h: run(b=50 + h).value, 1e-3))
+    assert found.gamma["A"]["B"] == close(slope(lambda h: run(b=50 + h, greeks=True).delta["A"], 1e-3))
 
 
 def test_a_certain_payoff_has_the_greeks_of_a_forward_but_none_at_its_kink():
@@ -134,7 +134,7 @@ def test_under_a_smile_delta_is_total(name):
         return pn.approximate(pn.Call(pn.Average("A", TIMES) + pn.Average("B", TIMES), 165), market, name, **options)
 
     found = run(greeks=True)
-    assert found.delta["A"] == close(slope(lambda h: run(a=100 + h).value, 0.1))
-    assert found.delta["B"] == close(slope(lambda h: run(b=50 + h).value, 0.1))
+    assert found.delta["A"] == close(slope(lambda h: run(a=100 + h).value, 1e-3))
+    assert found.delta["B"] == close(slope(lambda h: run(b=50 + h).value, 1e-3))
     # A higher B lowers the strike at which A is read, where its vol is higher.
     assert found.delta["B"] > 1.01 * found.partial_delta["B"]

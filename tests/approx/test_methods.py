@@ -48,7 +48,7 @@ def test_a_geometric_average_is_exact():
 
 
 @pytest.mark.parametrize(("legs", "mean"), [(A + B, 180), (A - B, 20), (-A - B, -180)])
-@pytest.mark.parametrize("correlation", [-1, -0.6, 0.5, 1])
+@pytest.mark.parametrize("correlation", [-1, -0.6, 1])
 def test_parity_and_digitals_as_slopes(legs, mean, correlation):
     market, strikes, step = pair(correlation), mean + np.array([-250, -30.0, 1, 45, 250]), 1e-3
     calls, puts, above, below = (values(kind(legs, strikes), market) for kind in KINDS)

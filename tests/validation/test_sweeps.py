@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -141,7 +142,7 @@ def test_bad_sweeps(strike, over, values, asset, message):
         quick(*two_assets(strike=strike), over, values, asset=asset)
 
 
-def test_outputs(tmp_path):
+def test_outputs(tmp_path, monkeypatch):
     need("pandas"), need("matplotlib")
     trade, market = two_assets()
     found = quick(trade, market, "strike", [200, 160])
@@ -149,6 +150,7 @@ def test_outputs(tmp_path):
     assert found.to_frame()[["at", "relative_error"]].values.tolist() == [[200, errors[0]], [160, errors[1]]]
     assert found.plot().axes[0].lines[0].get_xydata().tolist() == [[160, 100 * errors[1]], [200, 100 * errors[0]]]
     assert f"{errors[0]:+.3%}" in repr(found)
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)  # the report needs none
     pn.validate(trade, market, QUICK, approximations="levy").to_html(tmp_path / "out.html", found)
     (again,) = pn.run("validate", json.loads(Page((tmp_path / "out.html").read_text("utf-8")).texts[-1]))["results"]
     assert [point["value"] for point in again["sweeps"][0]["points"]] == [point.value for point in found.points]

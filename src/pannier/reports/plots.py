@@ -35,6 +35,7 @@ def tidy(axes: Any, x_label: str, y_label: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e3e7ec", linewidth=0.7)
     axes.set_axisbelow(True)
+    axes.minorticks_off()  # on a logarithmic axis they take most of the time to draw
     axes.tick_params(labelsize=9)
 
 

@@ -21,7 +21,7 @@ _BAR_COLOURS = {"++": "#4c9a62", "+": "#d9a93a", "0": "#d9a93a", "-": "#c9524a",
 _NOISE: dict[str, Any] = {"color": "#c9d0d9", "linewidth": 0, "label": "reference's interval"}
 _TOP_BAND: dict[str, Any] = {"color": "#5a6676", "linewidth": 0.8, "linestyle": ":"}
 _BACKING = {"facecolor": "white", "linewidth": 0, "pad": 1}
-_SMALLEST = 1e-7  # per cent: where a logarithmic axis ends
+_SMALLEST, _LARGEST = 1e-7, 1e7  # per cent: where a logarithmic axis ends
 
 
 def draw_errors(figure: "Figure", entry: Entry) -> None:
@@ -30,7 +30,7 @@ def draw_errors(figure: "Figure", entry: Entry) -> None:
         return draw_sweep(figure, as_sweep(entry))
     found = {name: each for name, each in entry["approximations"].items() if each.get("relative_error") is not None}
     names = sorted(found, key=lambda name: -abs(found[name]["relative_error"]))
-    sizes = np.maximum([100 * abs(found[name]["relative_error"]) for name in names], _SMALLEST)
+    sizes = np.maximum(np.abs(_per_cent([found[name]["relative_error"] for name in names])), _SMALLEST)
     noise = max(float(np.nan_to_num(_half_widths([entry])[0])), _SMALLEST)
     axes, left = figure.subplots(), sizes.min(initial=noise) / 4
     axes.set(xscale="log", xlim=(left, 8 * sizes.max(initial=1.0)))
@@ -55,7 +55,7 @@ def draw_sweep(figure: "Figure", sweep: Entry) -> None:
     signed, sized = figure.subplots(1, 2)
     names, extent = measured(points), 0.0
     for index, name in enumerate(names):
-        errors = 100 * np.array([point["approximations"][name].get("relative_error") for point in points], dtype=float)
+        errors = _per_cent([point["approximations"][name].get("relative_error") for point in points])
         colour, marker = _STYLES.get(name, ("black", _OWN_MARKERS[index % len(_OWN_MARKERS)]))
         style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 3.5, "linewidth": 1.1}
         style["markevery"] = max(1, len(at) // 20)
@@ -78,5 +78,9 @@ def draw_sweep(figure: "Figure", sweep: Entry) -> None:
 
 
 def _half_widths(points: list[Entry]) -> Floats:
-    """In per cent of the reference. NaN, which is not drawn, where that is zero."""
-    return np.array([50 * (p["high"] - p["low"]) / abs(p["value"]) if p["value"] else np.nan for p in points])
+    return _per_cent([(p["high"] - p["low"]) / 2 / abs(p["value"]) if p["value"] else None for p in points])
+
+
+def _per_cent(shares: list[float | None]) -> Floats:
+    """None becomes NaN, which is not drawn."""
+    return 100 * np.clip(np.array(shares, dtype=float), -_LARGEST / 100, _LARGEST / 100)

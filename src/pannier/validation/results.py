@@ -1,5 +1,6 @@
 """What `validate` and `sweep` return. Every output is made from a result's JSON, as the command's are."""
 
+import abc
 import dataclasses
 import os
 from collections.abc import Mapping
@@ -24,11 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _Tabular:
+class _Tabular(abc.ABC):
     """The outputs that follow from `rows`."""
 
-    def rows(self) -> list[dict[str, Any]]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def rows(self) -> list[dict[str, Any]]: ...
 
     def to_frame(self) -> Any:
         """`rows` as a pandas DataFrame."""

@@ -62,7 +62,7 @@ def subject(rung: Entry) -> str:
 
 
 def axis_name(sweep: Entry) -> str:
-    over, asset = sweep["over"], sweep["asset"]
+    over, asset = str(sweep["over"]), sweep["asset"]
     if asset is None:
         return _AXES.get(over, over)
     return f"vol of {asset}" if over == "vol" else f"multiple of the price of {asset}"
