@@ -1,7 +1,9 @@
 """What test_sanitizer.py runs under AddressSanitizer: every kernel, at sizes that fill no block, then one overrun."""
 
+import functools
 import itertools
 
+import pannier as pn
 from pannier.gpu.backend import GpuBackend
 from pannier.gpu.launch import launch
 from pannier.gpu.source import Unit
@@ -25,6 +27,20 @@ def run_primitives(backend):
         backend.scramble_sums(backend.evaluate(plans.remainders(), terms), block)
 
 
+def run_path_kernels():
+    """Through the functions that make their plans."""
+    market = pn.Market({"A": pn.Black(100, 0.4), "B": pn.Black(80, 0.3)}, 0.5)
+    legs = pn.Average("A", [0.25, 0.5, 1.0]) - pn.Average("B", [0.5, 1.0])
+    book = [pn.Call(legs, 20), pn.DigitalPut(legs, 10)]
+    shares = pn.RelativePerformance("A", {"B": 1.0}, [0.1], [0.5, 1.0], [[-0.1, 0.0], [0.2, 2.0]])
+    method = functools.partial(pn.Method, backend="gpu", paths=80)
+    pn.greeks([*book, shares], market, method())
+    pn.greeks(book, market, method(greeks="likelihood_ratio"))
+    pn.price(book[0], market, method(variance_reduction=[]))
+    for revaluation in ("conditioning", "nested"):
+        pn.value_at_risk(book, market, pn.Method(backend="gpu"), scenarios=1024, revaluation=revaluation, check=False)
+
+
 def overrun(xp):
     launch(xp, Unit("points", "double"), "invert_uniforms", 300, xp.full(300, 0.5), 300, xp.empty(299))
 
@@ -33,5 +49,6 @@ if __name__ == "__main__":
     with emulated_gpu() as device:
         backend = GpuBackend()
         run_primitives(backend)
+        run_path_kernels()
         print(*device.launches, "clean", flush=True)
         overrun(backend.xp)

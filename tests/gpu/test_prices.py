@@ -79,3 +79,10 @@ def test_the_least_batches_lose_no_path_of_a_sliced_estimator(emulator):
     np.testing.assert_allclose(device.run(slices, [block])[0], whole, rtol=0, atol=1e-12)
     assert emulator.launches["sum_chunks"] == len(slices.slices) * block.paths // FEWEST_PATHS
     np.testing.assert_allclose(whole, slices.block_sums(host, block), rtol=0, atol=1e-10)
+
+
+def test_single_precision_refuses_tensor_floats(gpu, monkeypatch):
+    monkeypatch.setenv("CUPY_TF32", "1")
+    with pytest.raises(pn.InputError, match="CUPY_TF32"):
+        pn.price(*two_assets(), pn.Method(backend=gpu, precision="single"))
+    assert pn.price(*two_assets(), pn.Method(backend=gpu)).converged

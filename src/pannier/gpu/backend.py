@@ -1,12 +1,14 @@
 """The primitives as CUDA kernels. Launches are queued, and the host waits only for a batch's sums."""
 
 import functools
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
+from pannier.errors import InputError
 from pannier.gpu.batches import FEWEST_PATHS, Batches, DeviceFullError, pairwise_sum
 from pannier.gpu.device import free_bytes
 from pannier.gpu.launch import launch, pieces
@@ -34,6 +36,11 @@ class GpuBackend(Backend):
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:
         import cupy
 
+        if precision == "single" and os.environ.get("CUPY_TF32", "0") != "0":
+            raise InputError(
+                'precision: "single" cannot be used with CUPY_TF32 set, which rounds products to three digits in a way '
+                'that no error bar shows; unset it, or use "double"'
+            )
         super().__init__(precision, threads)
         self.xp = cupy
         self._most_cells = self.wave_cells  # until a batch runs out of memory

@@ -17,7 +17,7 @@ from tests.gpu.emulator.device import DEVICE
 COMPILER = shutil.which("g++") or shutil.which("clang++")
 SANITIZE = "PANNIER_TEST_SANITIZE"  # set in the environment of a process that has preloaded AddressSanitizer
 _FLAGS = ("-std=c++20", "-shared", "-fPIC", "-fno-exceptions", "-march=native", "-ffp-contract=fast")
-_SANITIZING = ("-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+_SANITIZING = ("-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 
 def kernel_names(code):
