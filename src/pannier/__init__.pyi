@@ -38,6 +38,8 @@ from .risk.stress import Scenario as Scenario
 from .risk.value_at_risk import value_at_risk as value_at_risk
 from .sensitivities.greeks import greeks as greeks
 from .sensitivities.results import Greeks as Greeks
+from .service.client import ServiceClient as ServiceClient
+from .service.client import ServiceError as ServiceError
 from .simulation import simulate as simulate
 from .validation.results import Sweep as Sweep
 from .validation.results import Validation as Validation

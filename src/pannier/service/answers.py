@@ -1,0 +1,83 @@
+"""The JSON Schemas of what the service answers. Later versions may add keys, so none is closed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pannier.sensitivities.results import KINDS
+from pannier.service.store import STATUSES
+
+REFERENCE = "#/components/schemas/{model}"
+_NUMBER, _COUNT, _TEXT, _FLAG = ({"type": name} for name in ("number", "integer", "string", "boolean"))
+_FIGURE = {
+    "anyOf": [_NUMBER, {"type": "array", "items": {"type": ["number", "null"]}}],
+    "description": "For a ladder, a list with an entry for each strike.",
+}
+
+
+def reference(name: str) -> dict[str, str]:
+    return {"$ref": REFERENCE.format(model=name)}
+
+
+def answer_schemas(commands: Sequence[str]) -> dict[str, Any]:
+    figures, estimate = dict.fromkeys(("value", "stderr", "low", "high"), _FIGURE), reference("Estimate")
+    run = {"paths": _COUNT, "converged": _FLAG, "backend": _TEXT, "seconds": _NUMBER, "biased": _FLAG}
+    price = {"id": _TEXT, **figures, **run}
+    greeks = {kind: _map(estimate) for kind in KINDS} | {"rho": estimate, "theta": estimate}
+    greeks |= dict.fromkeys(("gamma", "cega", "pillar_vega"), _map(_map(estimate)))
+    approximation = _object({}, value=_FIGURE, error=_FIGURE, relative_error=_FIGURE, skipped=_TEXT)
+    approximation["properties"]["relative_error"] = _or_null(_FIGURE)
+    approximations = {"approximations": _map(approximation)}
+    measure = _object({"confidence": _NUMBER, "var": estimate, "es": estimate, "contributions": _map(_NUMBER)})
+    answers = {
+        "price": _results(_object(price, strike=_FIGURE)),
+        "greeks": _results(_object(price, strike=_FIGURE, **greeks), portfolio=_object(figures, **greeks)),
+        "approximate": _results(_object({"id": _TEXT, **approximations}, strike=_FIGURE)),
+        "validate": _results(_object(price | approximations, strike=_FIGURE, sweeps=_list({"type": "object"}))),
+        "var": _object({"value": _NUMBER, "measures": _list(measure)}, errors=_list(reference("FailedTrade"))),
+    }
+    named = {f"{command.title()}Answer": answers[command] for command in commands}
+    command, status = {"type": "string", "enum": list(commands)}, {"type": "string", "enum": list(STATUSES)}
+    document = _TEXT | {"description": "The text of a JSON, TOML or YAML job."}
+    submission = _object({"command": command, "job": {"anyOf": [reference("Job"), document]}})
+    job_status = {
+        "id": _TEXT,
+        "command": command,
+        "status": status,
+        "progress": _NUMBER | {"minimum": 0, "maximum": 1, "description": "A forecast of the share done."},
+        "paths": _COUNT,
+        "estimate": _or_null(estimate),
+        "estimates": _list(_object({"paths": _COUNT, **figures})),
+        "error": _or_null(_TEXT),
+        "warnings": _list(_TEXT),
+        "result": {"anyOf": [*map(reference, named), {"type": "null"}]},
+    }
+    return named | {
+        "Estimate": _object(figures),
+        "FailedTrade": _object({"id": _TEXT, "error": _TEXT}),
+        "Error": _object({"error": _TEXT}),
+        "Health": _object({"status": {"const": "ok"}, "version": _TEXT}),
+        "Submission": submission | {"additionalProperties": False},
+        "Receipt": _object({"id": _TEXT}),
+        "JobStatus": _object(job_status),
+        "Deletion": _object({"id": _TEXT, "status": status, "deleted": _FLAG}),
+    }
+
+
+def _object(required: dict[str, Any], /, **optional: Any) -> dict[str, Any]:
+    return {"type": "object", "properties": required | optional, "required": list(required)}
+
+
+def _results(entry: Any, **optional: Any) -> dict[str, Any]:
+    return _object({"results": _list({"anyOf": [entry, reference("FailedTrade")]})}, **optional)
+
+
+def _list(entry: Any) -> dict[str, Any]:
+    return {"type": "array", "items": entry}
+
+
+def _map(entry: Any) -> dict[str, Any]:
+    return {"type": "object", "additionalProperties": entry}
+
+
+def _or_null(schema: Any) -> dict[str, Any]:
+    return {"anyOf": [schema, {"type": "null"}]}

@@ -1,0 +1,143 @@
+"""A client of `pannier serve`. It needs no extra."""
+
+import contextlib
+import dataclasses
+import datetime
+import http.client
+import json
+import os
+import time
+import urllib.parse
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pannier.checks.messages import show
+from pannier.errors import InputError
+from pannier.files.documents import SYNTAXES
+from pannier.files.text import decode, read_bytes
+from pannier.results import Estimate, Progress
+from pannier.service.settings import TOKEN_VARIABLE
+
+JobSource = Mapping[str, Any] | str | os.PathLike[str]
+
+
+class ServiceError(RuntimeError):
+    """The service refused, failed or did not answer. `status` is HTTP's, and `retry_after` is in seconds."""
+
+    def __init__(self, message: str, status: int | None = None, retry_after: float | None = None) -> None:
+        super().__init__(message)
+        self.status, self.retry_after = status, retry_after
+
+
+@dataclasses.dataclass(frozen=True)
+class ServiceClient:
+    """The service at `url`. `token` defaults to PANNIER_TOKEN, and `timeout` bounds each request, in seconds.
+
+    A job is a dict, or the path of a JSON, TOML or YAML file, which is read here. A bad one raises `InputError`.
+    """
+
+    url: str
+    token: str | None = dataclasses.field(default=None, repr=False)
+    timeout: float = 120.0
+
+    def __post_init__(self) -> None:
+        with contextlib.suppress(ValueError, AttributeError):
+            parts = urllib.parse.urlsplit(self.url)
+            if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+                return
+        raise InputError(f"url: {show(self.url)} is not a web address; write it as http://127.0.0.1:8000")
+
+    def run(self, command: str, job: JobSource) -> dict[str, Any]:
+        """As `pannier.run`, for work that is short enough to wait for."""
+        text, syntax = (_dumps(job), "json") if isinstance(job, Mapping) else _read(job)
+        return self._request("POST", _path(command), text, syntax)
+
+    def submit(self, command: str, job: JobSource) -> str:
+        """Store a job of any size, and return its id."""
+        submission = {"command": command, "job": job if isinstance(job, Mapping) else _read(job)[0]}
+        return self._request("POST", _path("jobs"), _dumps(submission))["id"]
+
+    def status(self, job_id: str) -> dict[str, Any]:
+        return self._request("GET", _path("jobs", job_id))
+
+    def wait(
+        self, job_id: str, *, timeout: float | None = None, progress: Callable[[Progress], object] | None = None
+    ) -> dict[str, Any]:
+        """The job's result. After `timeout` seconds it raises `TimeoutError`, and the job goes on."""
+        started, pause = time.monotonic(), 0.02
+        while (job := self.status(job_id))["status"] in ("queued", "running"):
+            if progress is not None:
+                progress(Progress(job["progress"], job["paths"], job["estimate"] and Estimate(**job["estimate"])))
+            if timeout is not None and time.monotonic() - started >= timeout:
+                raise TimeoutError(f"job {job_id} is still {job['status']} after {timeout:g} seconds")
+            time.sleep(pause)
+            pause = min(1.5 * pause, 0.5)
+        if job["status"] != "done":
+            raise ServiceError(job["error"] or f"job {job_id} was cancelled")
+        return job["result"]
+
+    def delete(self, job_id: str) -> dict[str, Any]:
+        """Cancel an unfinished job, or delete a finished one and its result."""
+        return self._request("DELETE", _path("jobs", job_id))
+
+    def _request(self, method: str, path: str, text: str | None = None, syntax: str = "json") -> dict[str, Any]:
+        """Redirects are not followed, so the token goes nowhere else."""
+        parts, token = urllib.parse.urlsplit(self.url), self.token or os.environ.get(TOKEN_VARIABLE)
+        headers = {"Content-Type": f"application/{syntax}"}
+        if token:
+            if not (token.isascii() and token.isprintable()):
+                raise InputError("token: cannot be sent in a header; remove any line break from it")
+            headers["Authorization"] = f"Bearer {token}"
+        kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
+        try:
+            with contextlib.closing(kind(parts.netloc.rpartition("@")[2], timeout=self.timeout)) as connection:
+                connection.request(method, parts.path.rstrip("/") + path, text and text.encode(), headers)
+                response = connection.getresponse()
+                content = response.read()
+        except (OSError, http.client.HTTPException) as error:
+            raise ServiceError(f"url: {self.url} did not answer ({error}); check that the server runs") from None
+        return _answer(response, content)
+
+
+def _answer(response: http.client.HTTPResponse, content: bytes) -> dict[str, Any]:
+    try:
+        answer = dict(json.loads(content))
+    except (ValueError, TypeError):
+        raise ServiceError(f"url: answered {response.status}, and not as Pannier; check it", response.status) from None
+    if response.status < 300:
+        return answer
+    message, wait = str(answer.get("error", response.reason)), response.getheader("Retry-After", "")
+    if response.status == 422:
+        raise InputError(message)
+    raise ServiceError(message, response.status, float(wait) if wait.isdecimal() else None)
+
+
+def _path(*steps: str) -> str:
+    return "/v1/" + "/".join(urllib.parse.quote(str(step), safe="") for step in steps)
+
+
+def _read(source: Any) -> tuple[str, str]:
+    if not isinstance(source, str | os.PathLike) or Path(source).suffix.lower() not in SYNTAXES:
+        raise InputError(f"job: {show(source)} cannot be sent; give a dict, or a .json, .toml or .yaml file")
+    path = Path(source)
+    return decode(read_bytes(path), str(path)), SYNTAXES[path.suffix.lower()]
+
+
+def _dumps(value: Any) -> str:
+    return json.dumps(_sendable(value))
+
+
+def _sendable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {_sendable(key): _sendable(entry) for key, entry in value.items()}
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if hasattr(value, "tolist"):
+        is_dates = getattr(getattr(value, "dtype", None), "kind", "") == "M"  # as a list, they could be integers
+        return _sendable((value.astype(str) if is_dates else value).tolist())
+    if isinstance(value, list | tuple | range):
+        return [_sendable(entry) for entry in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"job: {show(value)} cannot be sent; write it as plain numbers, text, dates, lists and dicts")

@@ -1,0 +1,101 @@
+// Small SVG plots.
+
+import { element, number } from "./elements.js";
+
+const WIDTH = 400, HEIGHT = 200, TOP = 8, RIGHT = 18, BOTTOM = 36, LETTER = 6.8, MOST_BARS = 16;
+
+function shape(tag, attributes, text = "") {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(text);
+  return node;
+}
+
+function figure(caption, height, shapes) {
+  const svg = shape("svg", { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": caption });
+  svg.append(...shapes);
+  return element("figure", "", element("figcaption", "", caption), svg);
+}
+
+const compact = (value) => value.toLocaleString("en-US", { notation: "compact", maximumSignificantDigits: 4 });
+
+// Round ticks that enclose the values, and each value's share of the way along them.
+function axis(values, logarithmic) {
+  const scaled = logarithmic ? Math.log10 : (value) => value;
+  let least = Math.min(...values.map(scaled)), most = Math.max(...values.map(scaled));
+  const room = Math.abs(most) * 1e-12 || 1e-12;
+  if (most - least < room) [least, most] = [least - room, most + room];
+  const rough = Math.max((most - least) / 4, logarithmic ? 1 : 0), power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 5, 10].find((multiple) => multiple * power >= rough * 0.999);
+  const first = Math.floor(least / step), steps = Math.ceil(most / step) - first;
+  const ticks = Array.from({ length: steps + 1 }, (_, index) => (first + index) * step).map((tick) => {
+    const value = logarithmic ? 10 ** tick : tick;
+    if (logarithmic) return { value, label: tick < -2 ? `1e${tick}` : compact(value) };
+    return { value, label: step >= 1000 && steps * step > Math.abs(most) / 10 ? compact(value) : number(value, 13) };
+  });
+  return { ticks, share: (value) => (scaled(value) / step - first) / steps };
+}
+
+function plot(caption, xLabel, across, up, draw) {
+  const left = 10 + LETTER * Math.max(...up.ticks.map((tick) => tick.label.length)), floor = HEIGHT - BOTTOM;
+  const x = (value) => left + across.share(value) * (WIDTH - RIGHT - left);
+  const y = (value) => floor - up.share(value) * (floor - TOP);
+  const centred = (text, at, height) => shape("text", { x: at, y: height, "text-anchor": "middle" }, text);
+  return figure(caption, HEIGHT, [
+    ...up.ticks.flatMap(({ value, label }) => [
+      shape("line", { class: "grid", x1: left, x2: WIDTH - RIGHT, y1: y(value), y2: y(value) }),
+      shape("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, label),
+    ]),
+    ...across.ticks.map(({ value, label }) => centred(label, x(value), floor + 16)),
+    centred(xLabel, (left + WIDTH - RIGHT) / 2, HEIGHT - 4),
+    ...draw(x, y),
+  ]);
+}
+
+// Each point has `at` and `value`, and may have `low` and `high`.
+export function lineChart(caption, xLabel, points, { logX = false, logY = false } = {}) {
+  if (!points.length) return null;
+  const ends = points.flatMap(({ value, low = value, high = value }) => [low, high]);
+  return plot(caption, xLabel, axis(points.map(({ at }) => at), logX), axis(ends, logY), (x, y) => {
+    const path = (key) => points.map((point) => `${x(point.at)},${y(point[key] ?? point.value)}`);
+    const dots = points.length > 60 ? [] : points;
+    return [
+      shape("polygon", { class: "band", points: [...path("high"), ...path("low").reverse()].join(" ") }),
+      shape("polyline", { class: "line", points: path("value").join(" ") }),
+      ...dots.map(({ at, value }) => shape("circle", { class: "mark", cx: x(at), cy: y(value), r: 2.8 })),
+    ];
+  });
+}
+
+// Bins that lie mostly below `threshold` are drawn as losses.
+export function histogram(caption, xLabel, edges, heights, threshold) {
+  if (!heights.length) return null;
+  return plot(caption, xLabel, axis(edges), axis([0, ...heights]), (x, y) =>
+    heights.map((height, bin) => {
+      const [from, to] = [edges[bin], edges[bin + 1]];
+      const size = { width: Math.max(x(to) - x(from) - 0.5, 0.5), height: y(0) - y(height) };
+      return shape("rect", { class: (from + to) / 2 < threshold ? "loss" : "mark", x: x(from), y: y(height), ...size });
+    }),
+  );
+}
+
+// The largest of the [name, value] entries, as bars from zero.
+export function barChart(caption, entries, format = (value) => number(value, 4)) {
+  if (entries.length < 2) return null;
+  const shown = [...entries].sort((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, MOST_BARS);
+  const values = shown.map(([, value]) => value), least = Math.min(0, ...values), most = Math.max(0, ...values);
+  const names = shown.map(([name]) => (name.length > 18 ? `${name.slice(0, 17)}…` : name));
+  const widest = (texts) => 10 + LETTER * Math.max(...texts.map((text) => text.length));
+  const left = widest(names), right = WIDTH - widest(values.map((value) => format(value)));
+  const x = (value) => left + ((value - least) / (most - least || 1)) * (right - left), height = 20 * shown.length + 4;
+  const bars = values.flatMap((value, row) => [
+    shape("text", { x: 0, y: 20 * row + 16 }, names[row]),
+    shape("rect", {
+      class: value < 0 ? "loss" : "mark",
+      ...{ x: x(Math.min(value, 0)), y: 20 * row + 6, width: Math.max(Math.abs(x(value) - x(0)), 0.8), height: 12 },
+    }),
+    shape("text", { x: WIDTH, y: 20 * row + 16, "text-anchor": "end" }, format(value)),
+  ]);
+  const title = shown.length < entries.length ? `${caption}: the largest ${MOST_BARS}` : caption;
+  return figure(title, height, [shape("line", { class: "grid", x1: x(0), x2: x(0), y1: 0, y2: height }), ...bars]);
+}

@@ -1,0 +1,57 @@
+"""What `pannier serve` can be told. Each field with a `help` is a flag."""
+
+import dataclasses
+import ipaddress
+import re
+from typing import Any
+
+from pannier.errors import InputError
+
+TOKEN_VARIABLE = "PANNIER_TOKEN"
+MEGABYTE = 2**20
+
+
+def _flag(default: Any, metavar: str, text: str, least: float | None = None, most: float = 1e9) -> Any:
+    return dataclasses.field(default=default, metadata={"metavar": metavar, "help": text, "range": (least, most)})
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    host: str = _flag("127.0.0.1", "ADDRESS", f"the address to listen on; any but loopback needs {TOKEN_VARIABLE}")
+    port: int = _flag(8000, "N", "the port; 0 lets the system choose", 0, 65535)
+    data: str = _flag("pannier-data", "DIR", "the folder where jobs and results are kept")
+    scheduler: str | None = _flag(None, "ADDRESS", "run on the Dask cluster at this address")
+    workers: int = _flag(2, "N", "how many short requests run at once", 1, 256)
+    job_workers: int = _flag(1, "N", "how many jobs run at once", 1, 256)
+    max_queue: int = _flag(100, "N", "the most unfinished jobs, and the most requests in hand", 1)
+    max_body_mb: float = _flag(16.0, "MB", "the largest request", 0.001, 64)
+    max_memory_mb: float = _flag(4096.0, "MB", "the most memory for a job or a request", 128)
+    request_seconds: float = _flag(15.0, "S", "the most time for a synchronous request", 0.1)
+    job_seconds: float = _flag(3600.0, "S", "the most time for a job", 0.1)
+    keep_hours: float = _flag(168.0, "H", "how long a finished job is kept", 1e-4)
+    token: str | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            (least, most), value = field.metadata.get("range", (None, None)), getattr(self, field.name)
+            if least is not None and not least <= value <= most:
+                raise InputError(f"{flag_name(field)}: {value} is out of range; give from {least:g} to {most:g}")
+        if self.token is not None and not re.fullmatch(r"[!-~]+", self.token):
+            raise InputError(f"{TOKEN_VARIABLE}: cannot be sent in a header; use printable ASCII, with no spaces")
+        if self.token is None and not is_loopback(self.host):
+            raise InputError(
+                f"--host: {self.host!r} would let other machines in; set {TOKEN_VARIABLE} to a long random secret, "
+                "or listen on 127.0.0.1"
+            )
+
+
+def flag_name(field: dataclasses.Field[Any]) -> str:
+    return "--" + field.name.replace("_", "-")
+
+
+def is_loopback(host: str) -> bool:
+    """By its spelling alone: whoever owns a name decides what it resolves to."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
