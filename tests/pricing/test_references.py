@@ -77,9 +77,8 @@ def test_random_trades_against_plain_simulation(seed):
 
 def test_put_call_parity():
     trade, market = workload("spread-5x12")
-    call, put, swap = (
-        pn.price(kind(trade.legs, 3), market, pn.Method(seed=seed)) for seed, kind in enumerate(KINDS[:2] + [pn.Swap])
-    )
+    kinds = enumerate((pn.Call, pn.Put, pn.Swap))
+    call, put, swap = (pn.price(kind(trade.legs, 3), market, pn.Method(seed=seed)) for seed, kind in kinds)
     assert swap.value == pytest.approx(0.942539 * (50 + 35 - 38 - 19 - 25 - 3), abs=1e-12)
     assert abs(call.value - put.value - swap.value) <= 4 * math.hypot(call.stderr, put.stderr)
 

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pannier.arrays import Floats
 from pannier.kernels.backend import Backend, Integrand
 from pannier.kernels.plans import Block
@@ -18,6 +20,12 @@ _WORTH_THREADS = 1 << 18  # cells: about a millisecond
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc returns each block's arrays to the system, to be faulted in again, until it has seen a larger one freed."""
+    np.empty(1 << 21)
 
 
 class _SerialBlas:
@@ -55,6 +63,7 @@ serial_blas = _SerialBlas()
 class HostBackend(Backend):
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:
         super().__init__(precision, threads)
+        _keep_freed_memory()
         self.workers = threads or core_count()
         self._pool: ThreadPoolExecutor | None = None
 

@@ -5,6 +5,8 @@ residual covariance. A *row* is one strike of one plan, and the plans given toge
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,10 +15,11 @@ from pannier.arrays import Floats
 from pannier.kernels.conditioning import CONTROL_POWERS, Conditioning
 from pannier.problem.covariance import Covariance
 from pannier.qmc.constructions import Construction
+from pannier.qmc.residual_moments import residual_moments_times, series_cost
 
 # A power of a lognormal has heavier tails than the remainder. Past these residual variances it would cause the error.
 _LARGEST_VARIANCE = {1: 2.0, 2: 1.56, 3: 0.7}
-_DENSE_TERMS = 2048
+_SMALL_TERMS, _DENSE_TERMS = 128, 2048
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,7 +42,23 @@ class Residual:
     def cost_in_paths(self, degree: int, rows: int) -> float:
         """About how many paths take as long as the means of that degree."""
         terms = self.covariance.size
-        return (0, 0, terms, terms + rows * terms**2 / 150)[degree] / (1 + 5 * rows / terms)
+        quadratic = min(terms, rows * self._series_cost / terms)
+        return (0, 0, quadratic, terms + rows * terms**2 / 150)[degree] / (1 + 5 * rows / terms)
+
+    def moments_times(self, vectors: Floats) -> Floats:
+        """Each row of `vectors` times M."""
+        if len(vectors) * self._series_cost < self.covariance.size**2:
+            return residual_moments_times(self.covariance, self.removed[0], vectors.T).T
+        return np.hstack([vectors @ part.T for part in self.moments()])
+
+    @functools.cached_property
+    def _series_cost(self) -> float:
+        is_large = self.covariance.size > _SMALL_TERMS
+        return (
+            series_cost(self.covariance)
+            if is_large and len(self.removed) == 1 and not self.construction.truncated
+            else math.inf
+        )
 
     def moments(self) -> Iterator[Floats]:
         """M, some rows at a time."""
@@ -61,7 +80,7 @@ def control_means(plans: Sequence[Conditioning], residual: Residual, degree: int
     if degree < 2:
         return means.T, sizes.T
     moments = np.concatenate(list(residual.moments())) if degree > 2 else None
-    spread = of_sum @ moments if moments is not None else np.hstack([of_sum @ part.T for part in residual.moments()])
+    spread = of_sum @ moments if moments is not None else residual.moments_times(of_sum)
     means[3], means[4] = (spread * of_sum).sum(axis=1), (spread * of_slope).sum(axis=1)
     unit = sizes[1] * residual.covariance.variances.max()
     sizes[3:5] = sizes[1:3] * unit

@@ -9,7 +9,7 @@ from pannier.arrays import Floats
 from pannier.errors import InputError
 from pannier.estimators import tilts
 from pannier.estimators.mean_path import condition
-from pannier.estimators.modes import find_modes
+from pannier.estimators.modes import find_modes, starting_directions
 from pannier.kernels.conditioning import Conditioning
 from pannier.kernels.plans import Sampler, Tilt
 from pannier.method import Method
@@ -89,6 +89,28 @@ def aim_along(problem: Problem, direction: Floats, modes: Floats, distance: floa
     return Aim(direction, plan, modes, distance)
 
 
+def evenly_aimed(problem: Problem, aim: Aim) -> Aim:
+    """Unless the aim is nearly as good, the direction that moves the least-moved asset most, the way that pays.
+
+    An asset that z does not move would leave a kink in the residual.
+    """
+    groups = starting_directions(problem.forwards, problem.covariance)[:, 1:]
+    if not groups.size:
+        return aim
+    spread = problem.covariance.times(groups)
+    deviations = np.sqrt(np.maximum((groups * spread).sum(axis=0), 1e-200))
+    groups, correlation = groups / deviations, groups.T @ spread / np.outer(deviations, deviations)
+    active = np.arange(len(correlation))
+    while True:
+        shares = np.linalg.solve(correlation[np.ix_(active, active)] + 1e-6 * np.eye(len(active)), np.ones(len(active)))
+        if shares.min() >= 0:
+            break
+        active = np.delete(active, shares.argmin())
+    if (aim.conditioning.slopes @ groups).min() > 0.5 / math.sqrt(shares.sum()):
+        return aim
+    return aim_along(problem, groups[:, active] @ shares, aim.modes, aim.distance)
+
+
 def can_cross(forwards: Floats, strike: float) -> bool:
     """False where the signs alone keep the sum on one side of the strike."""
     return bool((strike > 0 or forwards.min() < 0) and (strike < 0 or forwards.max() > 0))
@@ -98,7 +120,9 @@ def preintegrate(problem: Problem, method: Method, aim: Aim) -> Preintegration:
     plan = aim.conditioning
     if method.precision == "single":
         _check_range(plan, problem)
-    weights = np.abs(plan.forwards) * plan.anchor_factors[len(plan.strikes) // 2]
+    weights = np.abs(plan.forwards)
+    if method.variance_fraction == 1:  # a truncated model must not depend on the strike
+        weights = weights * plan.anchor_factors[len(plan.strikes) // 2]
     construction = construct(problem.covariance, method, weights, direction=aim.direction)
     if construction.truncated and construction.slopes is not None:
         plan = condition(plan.forwards, construction.slopes, plan.strikes, plan.digital, aim.distance)

@@ -14,10 +14,9 @@ from pannier.arrays import Floats
 from pannier.estimators import tilts
 from pannier.estimators.estimator import PILOT_SCRAMBLE, Estimator
 from pannier.estimators.mean_path import condition
-from pannier.estimators.modes import starting_directions
 from pannier.estimators.moment_controls import Residual
 from pannier.estimators.pilot import run_pilot
-from pannier.estimators.preintegration import Aim, Preintegration, aim_along, preintegrate, residual_sampler
+from pannier.estimators.preintegration import Aim, Preintegration, evenly_aimed, preintegrate, residual_sampler
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.plans import Block, Sampler
 from pannier.method import Method
@@ -61,7 +60,7 @@ def sliced_estimator(
     problem: Problem, method: Method, backend: Backend, aim: Aim, tolerances: Floats, rival: Floats
 ) -> Estimator | None:
     """None unless it leaves far less than the `rival` standard deviations, with a quadrature error well inside."""
-    aim = _evenly_aimed(problem, aim)
+    aim = evenly_aimed(problem, aim)
     setup = preintegrate(problem, method, aim)
     plan, construction = setup.conditioning, setup.construction
     if construction.factor.inputs < 2 or _first_share(setup) < _DOMINANT_SHARE:
@@ -98,28 +97,6 @@ def sliced_estimator(
         first_count=32 * sum(counts),
         least_block=512 * sum(counts),
     )
-
-
-def _evenly_aimed(problem: Problem, aim: Aim) -> Aim:
-    """Unless the aim is nearly as good, the direction that moves the least-moved asset most, the way that pays.
-
-    An asset that z does not move would leave a kink in d.
-    """
-    groups = starting_directions(problem.forwards, problem.covariance)[:, 1:]
-    if not groups.size:
-        return aim
-    spread = problem.covariance.times(groups)
-    deviations = np.sqrt(np.maximum((groups * spread).sum(axis=0), 1e-200))
-    groups, correlation = groups / deviations, groups.T @ spread / np.outer(deviations, deviations)
-    active = np.arange(len(correlation))
-    while True:
-        shares = np.linalg.solve(correlation[np.ix_(active, active)] + 1e-6 * np.eye(len(active)), np.ones(len(active)))
-        if shares.min() >= 0:
-            break
-        active = np.delete(active, shares.argmin())
-    if (aim.conditioning.slopes @ groups).min() > 0.5 / math.sqrt(shares.sum()):
-        return aim
-    return aim_along(problem, groups[:, active] @ shares, aim.modes, aim.distance)
 
 
 def _first_share(setup: Preintegration) -> float:

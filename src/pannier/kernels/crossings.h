@@ -126,8 +126,8 @@ template <class V> struct CrossingSearch {
       crossing = arrived ? position + clamp(newton, least_step) : crossing;
       side = arrived ? -side : side;
       const V onward = arrived ? safe_step(plan, side, V{}, magnitude(slope)) : step;
-      const MaskOf<V> closing = (!arrived) & (slope < Real(0)) & (newton < least_step);
-      position = moving ? position + (closing ? newton : greater(onward, splat<V>(least_step))) : position;
+      const MaskOf<V> closing = (!arrived) & (slope < Real(0)) & (newton < 8 * least_step);
+      position = moving ? position + greater(onward, closing ? newton * Real(0.125) : splat<V>(least_step)) : position;
       found = found | arrived;
     }
     return Lanes<V>::any(found);

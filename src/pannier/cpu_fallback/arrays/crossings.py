@@ -75,8 +75,8 @@ def every_crossing(plan: Conditioning, strike: int, terms: Floats, sides: Floats
             places = position + np.clip(newton, -_LEAST_STEP, _LEAST_STEP)
             yield Crossings(paths[arrived], places[arrived], side[arrived])
         onward = _safe_step(plan, side, np.where(arrived, 0.0, height), np.where(arrived, np.abs(slope), slope))
-        closing = ~arrived & (slope < 0) & (newton < _LEAST_STEP)
-        position = position + np.where(closing, newton, np.maximum(onward, _LEAST_STEP))
+        closing = ~arrived & (slope < 0) & (newton < 8 * _LEAST_STEP)
+        position = position + np.maximum(onward, np.where(closing, newton / 8, _LEAST_STEP))
         moving = position < plan.highest
         paths, position, side = paths[moving], position[moving], side[moving]
 
