@@ -10,18 +10,19 @@ namespace pannier {
 
 // Reads `Readout.packed`.
 template <class Real> struct Readout {
-  int terms, links, drivers, steps, periods, segments, gammas, cegas, raws;
+  int terms, links, drivers, steps, periods, segments, classes, gammas, cegas, raws;
   const int *link_terms, *link_drivers, *link_steps, *period_starts, *pair_classes, *segment_table;
   const Real *elasticities, *loadings, *carries, *ageing, *pair_weights, *lengths;
   Recursion<Real> map;
 
   PANNIER_INLINE Readout(const int* ints, const Real* reals)
       : terms(ints[0]), links(ints[1]), drivers(ints[2]), steps(ints[3]), periods(ints[4]), segments(ints[5]),
-        gammas(ints[6]), cegas(ints[7]), raws(ints[8]), link_terms(ints + 11), link_drivers(link_terms + links),
-        link_steps(link_drivers + links), period_starts(link_steps + links), pair_classes(period_starts + periods + 1),
-        segment_table(pair_classes + cegas), elasticities(reals), loadings(reals + links), carries(loadings + links),
-        ageing(carries + drivers * steps), pair_weights(ageing + cegas),
-        lengths(pair_weights + Index(3) * cegas * periods), map(ints + ints[9], reals + ints[10]) {}
+        classes(ints[6]), gammas(ints[7]), cegas(ints[8]), raws(ints[9]), link_terms(ints + 12),
+        link_drivers(link_terms + links), link_steps(link_drivers + links), period_starts(link_steps + links),
+        pair_classes(period_starts + periods + 1), segment_table(pair_classes + cegas), elasticities(reals),
+        loadings(reals + links), carries(loadings + links), ageing(carries + drivers * steps),
+        pair_weights(ageing + cegas), lengths(pair_weights + Index(3) * cegas * periods),
+        map(ints + ints[10], reals + ints[11]) {}
 };
 
 template <class V> PANNIER_INLINE void clear(Rows<V> rows, Index count) {
@@ -42,45 +43,59 @@ PANNIER_INLINE void add_gammas(const Readout<RealOf<V>>& plan, Rows<V> left, Row
   }
 }
 
-// The exposure of a weighted sum of the terms' logarithms to each driver's noise in each step.
-template <class V> PANNIER_INLINE void fill_tails(const Readout<RealOf<V>>& plan, Rows<V> weights, Rows<V> tails) {
-  clear(tails, Index(plan.drivers) * plan.steps);
-  for (int k = 0; k < plan.links; ++k)
-    tails[plan.link_drivers[k] * plan.steps + plan.link_steps[k]] += weights[plan.link_terms[k]] * plan.loadings[k];
-  for (int s = plan.steps - 2; s > 0; --s)
-    for (int cell = s; cell < plan.drivers * plan.steps; cell += plan.steps)
-      tails[cell] += tails[cell + 1] * plan.carries[cell];
+// Adds scales[pair's class] (l_i r_j + r_i l_j) to each pair's sum. `tails` holds l_i and r_i in turn.
+template <class V>
+PANNIER_INLINE void add_pairs(const Readout<RealOf<V>>& plan, Rows<V> tails, const RealOf<V>* scales, Rows<V> sums) {
+  const int* classes = plan.pair_classes;
+  for (int i = 0; i < plan.drivers; sums = sums.from(++i), classes += i) {
+    const V left = tails[2 * i], right = tails[2 * i + 1];
+    for (int j = 0; j <= i; ++j) sums[j] += (left * tails[2 * j + 1] + right * tails[2 * j]) * scales[classes[j]];
+  }
 }
 
-// Price's theorem: the derivative by the covariance of two drivers' noise in a step is H between their exposures.
-// `sums` has the cegas, the vol segments and the ageing. `work` has two rows for each driver and step.
+// Price's theorem: the derivative by the covariance of two drivers' noise in a step is H between the terms' exposures
+// to them. Going back in time, those are running sums. `sums` has the cegas, the vol segments and the ageing, and
+// `work` two rows for each driver and one for each pair.
 template <class V>
 PANNIER_INLINE void add_noise(const Readout<RealOf<V>>& plan, Rows<V> left, Rows<V> right, Rows<V> sums, Rows<V> work) {
-  const Rows<V> lefts = work, rights = work.from(Index(plan.drivers) * plan.steps), segments = sums.from(plan.cegas);
-  fill_tails(plan, left, lefts);
-  fill_tails(plan, right, rights);
-  const RealOf<V>* weights = plan.pair_weights;
+  const Rows<V> tails = work, by_rate = work.from(2 * plan.drivers), segments = sums.from(plan.cegas);
+  clear(tails, 2 * plan.drivers);
+  for (int p = plan.periods - 1, k = plan.links - 1; p >= 0; --p) {
+    clear(by_rate, plan.cegas);
+    for (int s = plan.period_starts[p + 1] - 1; s >= plan.period_starts[p]; --s) {
+      for (int i = 0; i < plan.drivers; ++i)
+        if (const RealOf<V> carry = plan.carries[s * plan.drivers + i]; carry != 1) {
+          tails[2 * i] *= carry;
+          tails[2 * i + 1] *= carry;
+        }
+      for (; k >= 0 && plan.link_steps[k] == s; --k) {
+        tails[2 * plan.link_drivers[k]] += left[plan.link_terms[k]] * plan.loadings[k];
+        tails[2 * plan.link_drivers[k] + 1] += right[plan.link_terms[k]] * plan.loadings[k];
+      }
+      add_pairs(plan, tails, plan.lengths + Index(s) * plan.classes, by_rate);
+    }
+    const RealOf<V>* weights = plan.pair_weights + Index(3) * p * plan.cegas;
+    const int* segment = plan.segment_table + p * plan.drivers;
+    for (int i = 0, pair = 0; i < plan.drivers; ++i) {
+      V own = {};
+      for (int j = 0; j <= i; ++j, ++pair, weights += 3) {
+        sums[pair] += by_rate[pair] * weights[0];
+        own += by_rate[pair] * weights[1];
+        segments[segment[j]] += by_rate[pair] * weights[2];
+      }
+      segments[segment[i]] += own;
+    }
+  }
   V ageing = {};
   for (int i = 0, pair = 0; i < plan.drivers; ++i)
-    for (int j = 0; j <= i; ++j, ++pair) {
-      const Rows<V> li = lefts.from(i * plan.steps), ri = rights.from(i * plan.steps);
-      const Rows<V> lj = lefts.from(j * plan.steps), rj = rights.from(j * plan.steps);
-      const RealOf<V>* lengths = plan.lengths + Index(plan.pair_classes[pair]) * plan.steps;
-      ageing += (li[1] * rj[1] + ri[1] * lj[1]) * plan.ageing[pair];
-      for (int p = 0; p < plan.periods; ++p, weights += 3) {
-        V by_rate = {};
-        for (int s = plan.period_starts[p]; s < plan.period_starts[p + 1]; ++s)
-          by_rate += (li[s] * rj[s] + ri[s] * lj[s]) * lengths[s];
-        sums[pair] += by_rate * weights[0];
-        segments[plan.segment_table[p * plan.drivers + i]] += by_rate * weights[1];
-        segments[plan.segment_table[p * plan.drivers + j]] += by_rate * weights[2];
-      }
-    }
+    for (int j = 0; j <= i; ++j)
+      ageing += (tails[2 * i] * tails[2 * j + 1] + tails[2 * i + 1] * tails[2 * j]) * plan.ageing[pair++];
   segments[plan.segments] += ageing;
 }
 
 // Adds the piece left right' + right left' of H. The rows after the raw figures are for working.
-template <class V> PANNIER_INLINE void add_curvature(const Readout<RealOf<V>>& plan, Rows<V> left, Rows<V> right, Rows<V> raw) {
+template <class V>
+PANNIER_INLINE void add_curvature(const Readout<RealOf<V>>& plan, Rows<V> left, Rows<V> right, Rows<V> raw) {
   if (plan.gammas) add_gammas(plan, left, right, raw.from(1 + plan.terms), raw.from(plan.raws));
   if (plan.cegas) add_noise(plan, left, right, raw.from(1 + plan.terms + plan.gammas), raw.from(plan.raws));
 }

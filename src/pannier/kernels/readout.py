@@ -16,16 +16,16 @@ class NoiseTables:
     """How second derivatives by the steps' noise add up. A *pair* is two drivers i ≥ j, row by row.
 
     A *period* is a run of steps, between two of `period_starts`, in which no vol changes. A pair's derivative by its
-    covariance rate in a period is the sum over those steps, weighted by the row of `lengths` of its class. It then goes
+    covariance rate in a period is the sum over those steps, weighted by its class's column of `lengths`. It then goes
     to the pair's cega and to the two drivers' vol `segments`, by `pair_weights`. `ageing` weighs the first step for
-    theta. `carries[i, s]` is how much of driver i's noise in step s is left a step later.
+    theta. `carries[s, i]` is how much of driver i's noise in step s is left a step later.
     """
 
     carries: Floats
     period_starts: Ints
     pair_classes: Ints
     lengths: Floats
-    pair_weights: Floats  # (pairs, periods, 3)
+    pair_weights: Floats  # (periods, pairs, 3)
     segments: Ints  # (periods, drivers)
     segment_count: int
     ageing: Floats
@@ -33,7 +33,7 @@ class NoiseTables:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Readout:
-    """`greeks` maps a path's raw figures to its outputs. The arrays have an entry for each link of the covariance.
+    """`greeks` maps a path's raw figures to its outputs. The arrays list the covariance's links, in order of step.
 
     The raw figures are: the value; a first derivative for each term; `with_gamma`, one for each pair; and with
     `noise`, a cega for each pair, the vol segments, and the ageing.
@@ -70,20 +70,21 @@ class Readout:
 
     @property
     def scratch(self) -> int:
-        return self.raws + 2 * (self.drivers if self.noise is None else self.noise.carries.size)
+        return self.raws + 2 * self.drivers + (0 if self.noise is None else len(self.noise.ageing))
 
     @functools.cached_property
     def packed(self) -> Packed:
         ints, reals = [self.link_terms, self.link_drivers, self.link_steps], [self.elasticities, self.loadings]
-        steps = periods = segments = cegas = 0
+        steps = periods = segments = classes = cegas = 0
         if (noise := self.noise) is None:
             ints.append(np.zeros(1, dtype=np.int64))
         else:
-            steps, segments = noise.carries.shape[1], noise.segment_count
-            cegas, periods, _ = noise.pair_weights.shape
+            (steps, classes), segments = noise.lengths.shape, noise.segment_count
+            periods, cegas, _ = noise.pair_weights.shape
             ints += [noise.period_starts, noise.pair_classes, noise.segments.ravel()]
             reals += [noise.carries, noise.ageing, noise.pair_weights, noise.lengths]
-        sizes = [self.terms, len(self.loadings), self.drivers, steps, periods, segments, self.gammas, cegas, self.raws]
+        sizes = [self.terms, len(self.loadings), self.drivers, steps, periods, segments, classes]
+        sizes += [self.gammas, cegas, self.raws]
         ends = [len(sizes) + 2 + sum(map(len, ints)), sum(part.size for part in reals)]
         return pack([sizes, ends, *ints, self.greeks.packed.ints], [*reals, self.greeks.packed.reals])
 

@@ -61,7 +61,9 @@ def chain_rule(subject: Subject, *, in_logs: bool = False) -> tuple[Figures, Rea
             if subject.needs_vegas:
                 maps["vega"] = periods.to_pillars() @ Sparse.total([direct[1], *(parts[1] for parts in through)])
     reported = figures(subject, maps)
-    links = covariance.term, covariance.driver, covariance.step, elasticities, covariance.loading
+    order = np.argsort(covariance.step, kind="stable")
+    term, driver, step = covariance.term[order], covariance.driver[order], covariance.step[order]
+    links = term, driver, step, elasticities[order], covariance.loading[order]
     return reported, Readout(covariance.size, count, *links, "gamma" in wanted, noise, reported.greeks.stage())
 
 

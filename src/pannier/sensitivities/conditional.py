@@ -5,15 +5,18 @@ the crossings, and Price's theorem, ∂V/∂C_kl = ½ g_k g_l ∂²V/∂g_k∂g_
 """
 
 import dataclasses
-import os
+import functools
+import operator
 
 import numpy as np
 
-from pannier.arrays import Floats
+from pannier.arrays import DeviceArray, Floats
 from pannier.backends import open_backend
 from pannier.estimators.degenerate import in_units
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.mean_path import frozen_price
+from pannier.estimators.sampling.preintegrated import residual_guide
+from pannier.estimators.sampling.techniques import sampled_estimator
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.conditioning import Conditioning
 from pannier.kernels.plans import Block
@@ -41,40 +44,63 @@ class SharedBoundary:
     def block_sums(self, backend: Backend, block: Block) -> Floats:
         return np.sum([part.block_sums(backend, block) for part in self.parts], axis=0)
 
+    # The rest makes it a function of untilted normals, for the techniques that a method may list.
+
+    @property
+    def dimensions(self) -> int:
+        return max(part.sampler.factor.inputs for part in self.parts)
+
+    @property
+    def outputs(self) -> int:
+        return self.parts[0].kernel.outputs
+
+    def __call__(self, backend: Backend, points: DeviceArray) -> DeviceArray:
+        def greeks(part: KernelIntegrand) -> DeviceArray:
+            factor = part.sampler.factor
+            log_moves = backend.transform(factor, points[: factor.inputs])
+            return backend.evaluate(part.kernel, backend.terms(part.sampler.levels, log_moves))
+
+        return functools.reduce(operator.add, map(greeks, self.parts))
+
 
 def conditional_greeks(subject: Subject, method: Method, backend: Backend) -> Recipe:
     (labels, greeks), readout = chain_rule(subject)
     problem, unit = in_units(subject.problem)
     payoff, scales = problem.payoff, scales_of(subject, labels)
     setups = choose_directions(problem, method, may_graze=not (payoff.is_digital or readout.is_curved))
-    slopes = np.array([setup.conditioning.slopes for setup in setups])
+    slopes, first = np.array([setup.conditioning.slopes for setup in setups]), setups[0]
     no_baselines = np.zeros(len(payoff.strikes) * len(labels))
     kernels = [
         ConditionalGreeks(setup.conditioning, readout, np.delete(slopes, index, axis=0), index == 0, no_baselines)
         for index, setup in enumerate(setups)
     ]
-    offset = greeks.apply(_frozen(setups[0].conditioning, readout, payoff.side)).ravel()
-    construction = setups[0].construction
-    if construction.factor.inputs == 0 and backend.precision == "single":
-        with open_backend(dataclasses.replace(method, precision="double")) as exact:
-            central = _on_mean_path(kernels[0], exact)
+    is_exact = first.construction.factor.inputs == 0
+    if is_exact and backend.precision == "single":
+        with open_backend(dataclasses.replace(method, precision="double")) as double:
+            central = _on_mean_path(kernels[0], double)
     else:
         central = _on_mean_path(kernels[0], backend)
+    # Less the mean path's figures, what is averaged is small, and so is the noise that the likelihood ratio adds.
+    kernels[0] = dataclasses.replace(kernels[0], baselines=central)
+    offset = greeks.apply(_frozen(first.conditioning, readout, payoff.side)).ravel() + central
+    magnitude = scales.magnitudes(unit * offset.reshape(-1, len(labels))) / unit
+    whole = SharedBoundary(tuple(map(KernelIntegrand, [setup.sampler for setup in setups], kernels)))
 
-    integrand: KernelIntegrand | SharedBoundary | None = None
-    if len(setups) > 1:
-        parts = (KernelIntegrand(setup.sampler, kernel) for setup, kernel in zip(setups, kernels, strict=True))
-        integrand, rough = SharedBoundary(tuple(parts)), offset + central
-    elif os.environ.get("NOBASE"):
-        integrand, rough = KernelIntegrand(setups[0].sampler, kernels[0]), offset + central
+    if is_exact:
+        estimator = Estimator(None, offset, magnitude)
+    elif method.variance_reduction == "auto":
+        estimator = Estimator(whole if len(setups) > 1 else whole.parts[0], offset, magnitude)
     else:
-        rough = offset = offset + central
-        if construction.factor.inputs:
-            integrand = KernelIntegrand(setups[0].sampler, dataclasses.replace(kernels[0], baselines=central))
-    magnitude = scales.magnitudes(unit * rough.reshape(-1, len(labels))) / unit
-    scale = problem.scale * unit * (payoff.side if payoff.is_digital else 1)
-    estimator = Estimator(
-        integrand, offset, magnitude, scale, systematic=_ROOT_ERROR * magnitude, biased=construction.truncated
+        # The frozen exercise region is a control already, and `adaptive` has its own.
+        listed = method.variance_reduction
+        techniques = [name for name in listed if name != "control" or "adaptive" in listed]
+        guide = residual_guide(first)
+        estimator = sampled_estimator(whole, guide, backend, method, techniques, offset=offset, magnitude=magnitude)
+    estimator = dataclasses.replace(
+        estimator,
+        scale=problem.scale * unit * (payoff.side if payoff.is_digital else 1),
+        systematic=estimator.systematic + _ROOT_ERROR * magnitude,
+        biased=first.construction.truncated,
     )
     return Recipe(estimator, labels, scales)
 

@@ -104,7 +104,7 @@ def _check_size(subject: Subject) -> None:
 
 
 def _rotation(factor: Floats) -> Floats:
-    """O with orthonormal rows and factor = √C O. A symmetric root moves smoothly with C, and O keeps the construction."""
+    """O with orthonormal rows and factor = √C O. √C moves smoothly with C, and O keeps the construction."""
     padded = np.pad(factor, [(0, 0), (0, max(0, len(factor) - factor.shape[1]))])
     left, _, right = np.linalg.svd(padded, full_matrices=False)
     return left @ right

@@ -2,21 +2,24 @@
 
 Their formulas divide by the slope f′ of the sum where it crosses the strike. Where a path can graze the strike, that
 has an infinite variance, and for a digital's second derivatives no mean. So the price's own direction is used only
-if no path grazes. Next best is the nearest one along which every term pulls the same way. Failing that, as under a
-correlation of −1, several directions share the exercise boundary, each where it is the steepest.
+if no path grazes. Next best is one along which every asset, or else every term, pulls the same way. Failing that, as
+under a correlation of −1, several directions share the exercise boundary, each where it is the steepest.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
 from pannier.arrays import Floats
 from pannier.estimators.preintegration import Aim, Preintegration, aim_along, preintegrate, take_aim
+from pannier.estimators.preintegration import evenly_aimed
 from pannier.method import Method
 from pannier.problem.problem import Problem
 
 _ITERATIONS = 300
-_LEAST_REACH = 0.2  # of the sum's standard deviation: a direction that moves it less leaves the Greeks spiky
+_WIDENING = 1.3
+_LEAST_REACH, _AMPLE_REACH = 0.2, 3.0  # a direction that moves the sum less leaves the Greeks spiky
 _SCOUTS, _SCOUT_FACTORS, _WIDEST = 256, 32, 2.5
 _SHARERS = {False: 3, True: 5}  # further directions that give a finite variance, to a call and to a digital
 
@@ -24,14 +27,22 @@ _SHARERS = {False: 3, True: 5}  # further directions that give a finite variance
 def choose_directions(problem: Problem, method: Method, may_graze: bool) -> list[Preintegration]:
     """`may_graze` if nothing that is wanted divides by f′."""
     aim = take_aim(problem)
-    natural = preintegrate(problem, method, aim)
-    if may_graze or _is_clear(natural):
+    natural = _set_up(problem, method, aim)
+    if natural.construction.factor.inputs == 0:
+        return [natural]
+    is_safe = may_graze or _is_clear(natural)
+    if is_safe and _reach(natural) >= _AMPLE_REACH:
+        return [natural]
+    even = evenly_aimed(problem, aim)
+    if even is not aim and _will_do(setup := _set_up(problem, method, even)):
+        return [setup]
+    if is_safe:
         return [natural]
     covariance, plan = problem.covariance, natural.conditioning
     gradient = problem.forwards * plan.anchor_factors[len(plan.strikes) // 2]
     weights = monotone_weights(covariance.times, gradient, np.sqrt(covariance.variances))
     monotone = _turned(problem, method, aim, weights)
-    if _is_clear(monotone) and _reach(monotone) >= _LEAST_REACH:
+    if _will_do(monotone):
         return [monotone]
     components = np.abs(gradient) * natural.construction.columns.T[: _SHARERS[plan.digital]]
     return [natural, monotone, *(_turned(problem, method, aim, weights) for weights in components)]
@@ -56,7 +67,19 @@ def monotone_weights(times: Callable[[Floats], Floats], gradient: Floats, deviat
 
 
 def _turned(problem: Problem, method: Method, aim: Aim, direction: Floats) -> Preintegration:
-    return preintegrate(problem, method, aim_along(problem, direction, aim.modes, aim.distance))
+    return _set_up(problem, method, aim_along(problem, direction, aim.modes, aim.distance))
+
+
+def _set_up(problem: Problem, method: Method, aim: Aim) -> Preintegration:
+    """A Greek varies in the middle of the distribution too, where each widened factor adds noise: widen just one."""
+    setup = preintegrate(problem, method, aim)
+    tilt = setup.sampler.tilt
+    tilt = dataclasses.replace(tilt, scales=np.where(np.arange(len(tilt.scales)) == 0, _WIDENING, 1.0))
+    return dataclasses.replace(setup, sampler=dataclasses.replace(setup.sampler, tilt=tilt))
+
+
+def _will_do(setup: Preintegration) -> bool:
+    return _is_clear(setup) and _reach(setup) >= _LEAST_REACH
 
 
 def _reach(setup: Preintegration) -> float:
@@ -69,7 +92,7 @@ def _reach(setup: Preintegration) -> float:
 def _is_clear(setup: Preintegration) -> bool:
     """Whether no strike lies among the heights at which the sum turns, on paths up to `_WIDEST` times too wide."""
     plan = setup.conditioning
-    if (plan.forwards * plan.slopes >= 0).all() or setup.construction.factor.inputs == 0:
+    if (plan.forwards * plan.slopes >= 0).all():
         return True
     if not plan.is_single.all():
         return False

@@ -124,10 +124,10 @@ def _subjects(trade: Trade, market: Market, wanted: frozenset[str]) -> Iterator[
 def _run(subject: Subject, method: Method, backend: Backend, progress: Report | None) -> Table:
     name = chosen_method(subject, method)
     estimator, labels, scales = recipe_for(name, subject, method, backend)
-    is_plain = name != "auto" or subject.problem.payoff.kind == "custom"
-    if is_plain and estimator.integrand is not None and _has_default_stop(method):
-        # Sampling whole paths seldom reaches five digits, and nobody has asked it to try for long.
-        method = dataclasses.replace(method, max_paths=max(1 << 14, default_max_paths(estimator.integrand) >> 5))
+    if estimator.integrand is not None and _has_default_stop(method):
+        # Five digits of every Greek can be out of reach, above all by whole paths, and nobody has asked to try for long.
+        shorter = 4 if name == "auto" and subject.problem.payoff.kind != "custom" else 32
+        method = dataclasses.replace(method, max_paths=max(1 << 14, default_max_paths(estimator.integrand) // shorter))
     run = converge(estimator, backend, method, lambda outputs: scales.allowed(outputs, method.rtol), progress)
     figures = np.reshape([run.values, run.stderr, run.half_widths], (3, -1, len(labels)))
     return Table(labels, figures, _assets(subject), run.paths, run.converged, estimator.biased, frozenset([name]))

@@ -68,11 +68,11 @@ class Periods:
         pair_decay = drivers.decay[first] + drivers.decay[second]
         decays, classes = np.unique(pair_decay, return_inverse=True)
         return NoiseTables(
-            carries=np.exp(-drivers.decay[:, None] * np.append(drivers.lengths[1:], 0.0)),
+            carries=np.exp(-drivers.decay * np.append(drivers.lengths[1:], 0.0)[:, None]),
             period_starts=self.starts,
             pair_classes=classes,
-            lengths=decayed_length(decays[:, None], drivers.lengths),
-            pair_weights=self.shares(first, second) * halves[:, None, None],
+            lengths=decayed_length(decays, drivers.lengths[:, None]),
+            pair_weights=self.shares(first, second).transpose(1, 0, 2) * halves[:, None],
             segments=self.segments,
             segment_count=len(self.stalled),
             ageing=-halves * self.first_rates(first, second) * np.exp(-pair_decay * drivers.lengths[1]),

@@ -9,7 +9,7 @@ import numpy as np
 from pannier.arrays import Floats
 from pannier.sensitivities.subject import Label, Subject
 
-_NEAR_ZERO = 0.25  # of the largest that a Greek of its kind is likely to be
+_NEAR_ZERO = 0.5  # of the largest that a Greek of its kind is likely to be
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def scales_of(subject: Subject, labels: Sequence[Label]) -> Scales:
         kind = label[0].rpartition("_")[2]
         if kind in ("delta", "gamma"):
             return by_kind[kind] / math.prod(quotes[name].price for name in label[1:] if name in quotes)
-        return by_kind[kind]
+        return 0.0 if kind == "cega" and label[1] == label[2] else by_kind[kind]
 
     units = _NEAR_ZERO * np.array([unit(label) for label in labels])
     return Scales(units, problem.payoff.is_digital, spread, math.inf if is_custom else gross, problem.scale)

@@ -33,11 +33,11 @@ def _gathering(plan: Readout, rows: Ints, weights: Floats, height: int) -> spars
 
 def _tails(plan: Readout, noise: NoiseTables, weights: Floats) -> Floats:
     """The exposure to each step's noise: (drivers, steps, paths)."""
-    steps = noise.carries.shape[1]
+    steps = len(noise.carries)
     to_grid = _gathering(plan, plan.link_drivers * steps + plan.link_steps, plan.loadings, noise.carries.size)
     tails = (to_grid @ weights).reshape(plan.drivers, steps, -1)
     for step in range(steps - 2, 0, -1):
-        tails[:, step] += tails[:, step + 1] * noise.carries[:, step, None]
+        tails[:, step] += tails[:, step + 1] * noise.carries[step, :, None]
     return tails
 
 
@@ -50,10 +50,10 @@ def _noise_sums(noise: NoiseTables, lefts: Floats, rights: Floats) -> list[Float
         pairs = slice(i * (i + 1) // 2, (i + 1) * (i + 2) // 2)
         between = lefts[i] * rights[: i + 1] + rights[i] * lefts[: i + 1]
         ageing += noise.ageing[pairs] @ between[:, 1]
-        lengths = noise.lengths[noise.pair_classes[pairs]]
+        lengths = noise.lengths.T[noise.pair_classes[pairs]]
         for period, (start, stop) in enumerate(itertools.pairwise(noise.period_starts.tolist())):
             by_rate = np.einsum("js,jsp->jp", lengths[:, start:stop], between[:, start:stop])
-            to_cega, to_own, to_other = noise.pair_weights[pairs, period].T
+            to_cega, to_own, to_other = noise.pair_weights[period, pairs].T
             cegas[pairs] += by_rate * to_cega[:, None]
             segments[noise.segments[period, i]] += to_own @ by_rate
             segments[noise.segments[period, : i + 1]] += by_rate * to_other[:, None]
