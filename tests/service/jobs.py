@@ -1,0 +1,65 @@
+"""Jobs of known length, and how to compare and follow them."""
+
+import contextlib
+import http.client
+import json
+
+import psutil
+
+from benchmarks.servers import until
+
+
+def job(seed=0, date="2026-03-16", trade_id="basket", **method):
+    """A few milliseconds of work, unless `method` asks for more."""
+    assets = {"A": {"model": "black", "forward": 100, "vol": 0.4}, "B": {"model": "black", "forward": 80, "vol": 0.3}}
+    legs = [{"asset": name, "schedule": ["2026-09-15", "2026-12-15", "2027-03-15"]} for name in assets]
+    return {
+        "market": {"date": date, "rate": 0.03, "assets": assets, "correlation": 0.5},
+        "trades": [{"id": trade_id, "type": "call", "strike": 180, "legs": legs}],
+        "method": {"seed": seed, **(method or {"rtol": 1e-3})},
+        "risk": {"horizon": 0.04, "scenarios": 4096},
+    }
+
+
+ENDLESS = job(paths=2**36)
+# Its error falls too slowly for this tolerance, so it goes on giving new estimates.
+UNENDING = job(rtol=1e-9, max_paths=2**36, sequence="random", variance_reduction=[])
+
+
+def timeless(result):
+    """Everything in a result that must be reproducible."""
+    if isinstance(result, dict):
+        return {key: timeless(value) for key, value in result.items() if key != "seconds"}
+    return [timeless(value) for value in result] if isinstance(result, list) else result
+
+
+def under_way(client, job_id):
+    return until(lambda: (status := client.status(job_id))["status"] == "running" and status["paths"] and status)
+
+
+def start_request(server, body, headers=None):
+    """A connection that has sent a job to be priced, and has not yet read the answer."""
+    connection = http.client.HTTPConnection(server.url.removeprefix("http://"), timeout=90)
+    connection.request("POST", "/v1/price", json.dumps(body), headers or {})
+    return connection
+
+
+def workers(server):
+    """The server's grandchildren, since workers are forked from a child of its own."""
+    found = []
+    for child in server.process.children():
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += child.children()
+    return found
+
+
+def job_worker(server):
+    (worker,) = [worker for worker in workers(server) if is_alive(worker) and worker.nice() > server.process.nice()]
+    return worker
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,98 @@
+import contextlib
+import json
+import signal
+import sqlite3
+import time
+from pathlib import Path
+
+import pytest
+
+import pannier as pn
+from benchmarks.servers import Server, until
+from pannier.service.store import Store
+from tests.service.jobs import ENDLESS, is_alive, job, job_worker, start_request, timeless, under_way
+
+FOREVER = 1e12
+
+
+def frozen_store(folder, change=""):
+    folder.mkdir(exist_ok=True)
+    with contextlib.closing(sqlite3.connect(folder / "jobs.sqlite")) as database:
+        database.executescript((Path(__file__).parent / "version-1.sql").read_text() + change)
+    return folder
+
+
+def test_no_job_is_lost_to_a_kill_or_to_a_shutdown(tmp_path):
+    frozen_store(tmp_path / "data")
+    jobs = [job(paths=2**23, threads=1), job(seed=1), job(seed=2)]
+    with contextlib.closing(Server(tmp_path, "--keep-hours", 1e9)) as server:
+        client = pn.ServiceClient(server.url)
+        _check_version_1(client)
+        ids = [client.submit("price", jobs[0])]
+        under_way(client, ids[0])
+        worker = job_worker(server)
+        worker.suspend()  # so that the job is sure to be running still
+        ids += [client.submit("price", each) for each in jobs[1:]]
+        endless = client.submit("price", ENDLESS)
+        assert [client.status(job_id)["status"] for job_id in ids] == ["running", "queued", "queued"]
+        family = server.family()
+        server.process.kill()
+        worker.resume()
+        until(lambda: not any(map(is_alive, family)))
+
+    with contextlib.closing(Server(tmp_path)) as server:
+        client = pn.ServiceClient(server.url)
+        assert timeless([client.wait(job_id) for job_id in ids]) == timeless([pn.run("price", each) for each in jobs])
+        under_way(client, endless)
+        family, caller = server.family(), start_request(server, job(paths=2**21))
+        client.status(endless)  # by its answer, the request before it is in hand
+        server.process.send_signal(signal.SIGTERM)
+        assert json.load(caller.getresponse())["results"][0]["paths"] == 2**21
+        assert server.process.wait(60) == 0
+        until(lambda: not any(map(is_alive, family)))
+        assert server.events("stopped")
+
+    with contextlib.closing(Store(tmp_path / "data", FOREVER)) as store:
+        assert [store.find(job_id).status for job_id in (*ids, endless)] == ["done"] * 3 + ["queued"]
+        assert store.find("old-done") is None  # it expired under the default setting
+
+
+def _check_version_1(client):
+    """Its unfinished jobs are a swap at a zero rate, which is worth the forward less the strike."""
+    assert [client.wait(job_id)["results"][0]["value"] for job_id in ("old-running", "old-queued")] == [1.0, 2.0]
+    assert client.wait("old-done")["results"][0]["value"] == 3.0
+    assert client.status("old-cancelled")["status"] == "cancelled"
+    assert "time limit" in client.status("old-failed")["error"]
+
+
+def test_a_new_store_has_the_frozen_layout(tmp_path):
+    def layout(folder):
+        with contextlib.closing(sqlite3.connect(folder / "jobs.sqlite")) as database:
+            pragmas = "user_version", "application_id", "table_info(jobs)", "index_list(jobs)"
+            return [database.execute(f"PRAGMA {pragma}").fetchall() for pragma in pragmas]
+
+    Store(tmp_path / "new", FOREVER).close()
+    assert layout(tmp_path / "new") == layout(frozen_store(tmp_path / "old"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [("PRAGMA user_version = 2", "schema version 2"), ("PRAGMA application_id = 7", "is not Pannier's")],
+)
+def test_a_newer_or_foreign_store_is_refused_and_left_alone(tmp_path, change, message):
+    before = (frozen_store(tmp_path, change) / "jobs.sqlite").read_bytes()
+    with pytest.raises(pn.InputError, match=message):
+        Store(tmp_path, FOREVER)
+    assert (tmp_path / "jobs.sqlite").read_bytes() == before
+
+
+def test_only_finished_jobs_expire_and_the_first_ending_stands(tmp_path, monkeypatch):
+    with contextlib.closing(Store(tmp_path, keep_seconds=100)) as store:
+        finished, waiting, now = store.add("price", b"{}"), store.add("price", b"{}"), time.time()
+        assert [store.finish(finished, status, {}) for status in ("cancelled", "done")] == [True, False]
+        store.expire()
+        assert store.find(finished).status == "cancelled"
+        monkeypatch.setattr(time, "time", lambda: now + 1000)
+        assert store.find(finished) is None
+        store.expire()
+        assert (store.count("cancelled"), store.find(waiting).status) == (0, "queued")
