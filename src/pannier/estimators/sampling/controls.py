@@ -6,7 +6,7 @@ import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
 from pannier.estimators.sampling.functions import Averaged, PointFunction, Wrapper, doubles
-from pannier.estimators.sampling.pilots import Purpose, affordable, pilot_block
+from pannier.estimators.sampling.pilots import Purpose, Survey, affordable, pilot_block
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Stream
 
@@ -14,6 +14,7 @@ _SCRAMBLES = 64
 _LARGEST_COEFFICIENT = 4.0
 _TELLING_FIT = 0.1  # an R² that chance seldom gives
 _MOST_DEVIATIONS = 5.0
+_ROUNDING, _LEAST_GRAIN = 1e-5, 1 / 8  # of the grain without the control
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +30,16 @@ class Controlled(Wrapper):
     def __call__(self, backend: Backend, points: DeviceArray) -> DeviceArray:
         both = self.inner(backend, points)
         return both[: self.outputs] - doubles(backend, self.coefficients) * both[self.outputs :]
+
+    def surveyed(self, survey: Survey, grains: Floats) -> tuple[Survey, Floats]:
+        """This function's survey and grains, from those of `inner`.
+
+        A control that is nearly exact leaves only rare events, which may be as large as they were without it.
+        """
+        (values, controls), earlier = np.vsplit(survey.values, 2), grains[: self.outputs]
+        is_near = dataclasses.replace(survey, values=values - controls).is_sparse(_ROUNDING * earlier)
+        survey = dataclasses.replace(survey, values=values - self.coefficients * controls)
+        return survey, np.maximum(survey.grains, earlier * np.where(is_near, 1.0, _LEAST_GRAIN))
 
 
 def controlled(function: PointFunction, stream: Stream, backend: Backend) -> Controlled:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
+from pannier.estimators.award import Award
 from pannier.estimators.sampling.functions import doubles
 from pannier.estimators.sampling.user_function import call_user, require_finite
 from pannier.kernels.backend import Backend
@@ -41,10 +42,14 @@ def call_payoff(function: Callable[..., Any], sums: DeviceArray, backend: Backen
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CustomValues:
-    """The payoff of a block of normals. With `hedge`, a row, the control hedge · (sums − their means) follows it."""
+    """The payoff of a block of normals or, with an `award`, its mean over the pre-integrated one.
+
+    With `hedge`, a row, the control hedge · (sums − their means) follows it.
+    """
 
     problem: Problem
     construction: Construction
+    award: Award | None = None
     hedge: Floats | None = None
     strict: bool = True
 
@@ -72,14 +77,17 @@ class CustomValues:
     def means(self) -> Floats:
         return (self.summing @ self.problem.forwards + self.problem.fixed)[:, None]
 
-    def sums(self, backend: Backend, normals: DeviceArray) -> DeviceArray:
+    def sums_and_values(self, backend: Backend, normals: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+        assert self.problem.payoff.function is not None
         terms = backend.terms(self.levels, backend.transform(self.construction.factor, normals))
-        return backend.xp.matmul(backend.constant(self.summing), terms) + doubles(backend, self.problem.fixed)[:, None]
+        sums = backend.xp.matmul(backend.constant(self.summing), terms) + doubles(backend, self.problem.fixed)[:, None]
+        if self.award is None:
+            return sums, call_payoff(self.problem.payoff.function, sums, backend, self.strict)[None]
+        means = self.award.sums(backend, terms)
+        return sums, (means[:1] * self.award.expected_shares(backend, means)[:1]).astype(np.float64)
 
     def __call__(self, backend: Backend, points: DeviceArray) -> DeviceArray:
-        assert self.problem.payoff.function is not None
-        sums = self.sums(backend, points)
-        values = call_payoff(self.problem.payoff.function, sums, backend, self.strict)[None]
+        sums, values = self.sums_and_values(backend, points)
         if self.hedge is None:
             return values
         control = backend.xp.matmul(doubles(backend, self.hedge), sums - doubles(backend, self.means))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pannier.arrays import Floats
+from pannier.arrays import Bools, Floats
 from pannier.estimators.estimator import PILOT_SCRAMBLE
 from pannier.estimators.sampling.functions import PointFunction, host_doubles
 from pannier.estimators.sampling.guide import STANDARD, Proposal
@@ -72,9 +72,12 @@ class Survey:
 
     def grains_or(self, earlier: Floats) -> Floats:
         """`grains` after a technique, or the `earlier` ones where it leaves too few events here to measure."""
+        return np.where(self.is_sparse(), np.maximum(earlier, self.grains), self.grains)
+
+    def is_sparse(self, noise: Floats | float = 0.0) -> Bools:
+        """Whether each output is within `noise` of one value at nearly every point."""
         gaps = np.abs(self.values - np.median(self.values, axis=1, keepdims=True))
-        events = np.count_nonzero(gaps > np.minimum(1e-6 * earlier, 1e-3 * gaps.max(axis=1))[:, None], axis=1)
-        return np.where(events < _FEW_EVENTS, np.maximum(earlier, self.grains), self.grains)
+        return np.count_nonzero(np.maximum(noise, 1e-6 * gaps.max(axis=1)) < gaps.T, axis=0) < _FEW_EVENTS
 
 
 def pilot_stream(method: Method, dimensions: int) -> Stream:

@@ -24,6 +24,7 @@ _RADII = np.arange(1, 19) / 2
 _MOST_PARTS, _MOST_DIRECTIONS, _MIXED_RAYS = 48, 8, 48
 _MOST_SEARCHES, _ITERATIONS = 64, 6
 _SLACK = 2.5  # a point's weighted value may be this much above a peak's own, in logarithms, and count as reached
+_SLIGHT_VARIANCE = 6.0  # in logarithms, below the main peak's
 _SAME_PEAK = 1.2
 _STEP = 0.5  # of a difference: long enough to meet a payoff's jumps
 _AT_ORIGIN = 1 / 7  # of the peaks' mass: it bounds the weights, in case the rays missed something
@@ -56,7 +57,7 @@ def _ridge_at(function: CustomValues, centre: Floats) -> tuple[Floats, Floats]:
     """At a peak, the drift is a combination of the sums' gradients, and that gives its duals."""
     construction = function.construction
     terms = function.levels * np.exp(apply(construction.factor, centre[:, None])[:, 0])
-    by_sum = terms[:, None] * function.summing[: _MOST_PARTS].T
+    by_sum = terms[:, None] * function.summing[:_MOST_PARTS].T
     multiples = np.linalg.lstsq(exposures(construction, unit_columns(by_sum)), centre, rcond=0.02)[0]
     return ridge(construction, unit_columns(by_sum) @ multiples, centre)
 
@@ -95,17 +96,23 @@ class _Probe:
         sizes = np.abs(np.concatenate([self.values(self.span @ (radius * rays)) for radius in _RADII]) - baseline)
         points, sizes = points[sizes > 0], sizes[sizes > 0]
         heights = np.log(sizes) - (points * points).sum(axis=1) / 2
-        is_open = heights > heights.max(initial=-np.inf) - RELEVANT
+        top = heights.max(initial=-np.inf)
+        is_open, reach = heights > top - RELEVANT, np.full(len(heights), -np.inf)
         centres, masses = points[:0], np.zeros(0)
         for _ in range(_MOST_SEARCHES):
             if not is_open.any():
                 break
             best = np.flatnonzero(is_open)[heights[is_open].argmax()]
-            centre, mass = self._climb(points[best], baseline)
-            if mass > 0 and np.linalg.norm(centres - centre, axis=1).min(initial=np.inf) > _SAME_PEAK:
+            (centre, mass), height = self._climb(points[best], baseline), heights[best]
+            is_new = mass > 0 and np.linalg.norm(centres - centre, axis=1).min(initial=np.inf) > _SAME_PEAK
+            if not is_new:
+                # The climb slid off a ledge, such as a jackpot beside a larger peak. Keep it if its paths are heavy.
+                centre, mass = points[best], np.exp(height) / (1 + np.linalg.norm(points[best]))
+                is_new = (height - top) + (height - reach[best]) > -_SLIGHT_VARIANCE
+            if is_new:
                 centres, masses = np.vstack([centres, centre]), np.append(masses, mass)
-            for reached in (points[best], centre):
-                is_open &= heights > heights[best] + _SLACK - ((points - reached) ** 2).sum(axis=1) / 2
+            reach = np.maximum(reach, height - ((points - centre) ** 2).sum(axis=1) / 2)
+            is_open &= heights > reach + _SLACK
         return centres, masses
 
     def _climb(self, centre: Floats, baseline: float) -> tuple[Floats, float]:

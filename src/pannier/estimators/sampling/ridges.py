@@ -16,7 +16,7 @@ _MOST_AXES = 64
 
 
 def ridge(construction: Construction, duals: Floats, drift: Floats) -> tuple[Floats, Floats]:
-    """Axes, a row each, and widths. Across the `drift` Lᵀλ, the log payoff bends by Lᵀ diag(λ) L, with λ the `duals`."""
+    """Axes, a row each, and widths. With `duals` λ, the log payoff bends by Lᵀ diag(λ) L across the `drift` Lᵀλ."""
     factor, along, rising = construction.factor, unit_columns(drift[:, None]), np.maximum(duals, 0.0)
     if rising @ (construction.variances - apply(factor, along)[:, 0] ** 2) < _LEAST_BEND:
         return np.zeros((0, factor.inputs)), np.zeros(0)

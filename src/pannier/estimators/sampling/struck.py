@@ -46,12 +46,12 @@ class StruckValues:
 
 
 def fused(integrand: Integrand | None) -> Integrand | None:
-    """The same integrand as a single kernel, if it is the bare payoff of a stream's normals, with or without a drift."""
+    """The same integrand as a single kernel, if it is the bare payoff, with or without a drift."""
     if not isinstance(integrand, Averaged):
         return integrand
     function, tilt = integrand.function, STANDARD.tilt
     if isinstance(function, Tilted) and not function.baselines.any() and not len(function.proposal.axes):
-        function, tilt = function.inner, function.proposal.tilt
+        tilt, function = function.proposal.tilt, function.inner
     if not isinstance(function, StruckValues):
         return integrand
     kernel = Payoffs(len(function.levels), function.payoff.strikes, function.payoff.side, function.payoff.is_digital)

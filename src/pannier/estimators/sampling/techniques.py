@@ -76,8 +76,7 @@ def sampled_estimator(
     if controls:
         stream = technique_stream(method, techniques, function.dimensions, function.dimensions - dimensions)
         function = controlled(function, stream, backend)
-        survey = take_survey(function, backend, method, scouting)
-        grains = survey.grains_or(grains[:outputs])
+        survey, grains = function.surveyed(survey, grains)
     on_cube, rarest = "adaptive" in techniques, None
     if on_cube:
         audit = _on_cube(take_survey(function, backend, method, scouting, Purpose.AUDIT))

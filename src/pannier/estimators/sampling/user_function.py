@@ -28,7 +28,7 @@ def call_user(
         with np.errstate(all="ignore"):  # np.where evaluates the branch that it then discards
             answer = function(*arguments)
         if np.ma.isMaskedArray(answer):
-            answer = answer.astype(float).filled(np.nan)
+            answer = np.ma.filled(answer.astype(float), np.nan)
         values = None if answer is None else xp.asarray(answer)
     except MemoryError:
         raise
