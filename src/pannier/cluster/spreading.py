@@ -4,11 +4,11 @@ import collections
 import contextlib
 import functools
 import pickle
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from pannier.cluster.connection import dask_distributed
 from pannier.cluster.workers import LOOK_SECONDS, Workers
 from pannier.errors import InputError
 
@@ -37,6 +37,7 @@ class Shipment:
 
     def __init__(self, workers: Workers, shared: Any) -> None:
         self._workers, content = workers, _pickled(shared)
+        self._news = threading.Event()
         with workers.failures_explained():
             pieces = [
                 self._submit("piece", bytes, content[start : start + _PIECE_BYTES])
@@ -54,7 +55,9 @@ class Shipment:
                 while turn not in finished:
                     with self._workers.failures_explained():
                         self._hand_out(function, waiting, running)
-                        done = _some_done(list(running))
+                        self._news.wait(LOOK_SECONDS)
+                        self._news.clear()
+                        done = [future for future in running if future.done()]
                         for future, result in zip(done, self._workers.client.gather(done), strict=True):
                             finished[running.pop(future)[0]] = result
                 yield finished.pop(turn)
@@ -76,7 +79,9 @@ class Shipment:
                 return
             index, task = waiting.popleft()
             place = {} if address is None else {"workers": [address], "allow_other_workers": True}
-            running[self._submit("work", _work, self._parcel, _pickled((function, task)), **place)] = index, address
+            future = self._submit("work", _work, self._parcel, _pickled((function, task)), **place)
+            future.add_done_callback(lambda _: self._news.set())  # `distributed.wait` needs a default client
+            running[future] = index, address
             load[address] += 1
 
     def _submit(self, name: str, *call: Any, **options: Any) -> Any:
@@ -115,9 +120,3 @@ def _pickled(value: Any) -> bytes:
         raise InputError(
             f"client: the work cannot be sent to a worker ({error}); let your function use only values that pickle"
         ) from None
-
-
-def _some_done(futures: list[Any]) -> list[Any]:
-    with contextlib.suppress(TimeoutError):
-        dask_distributed().wait(futures, timeout=LOOK_SECONDS, return_when="FIRST_COMPLETED")
-    return [future for future in futures if future.done()]
