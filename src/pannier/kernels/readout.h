@@ -31,7 +31,8 @@ template <class V> PANNIER_INLINE void clear(Rows<V> rows, Index count) {
 
 // J' H J, for the lower triangle. `work` has two rows for each driver.
 template <class V>
-PANNIER_INLINE void add_gammas(const Readout<RealOf<V>>& plan, Rows<V> left, Rows<V> right, Rows<V> sums, Rows<V> work) {
+PANNIER_INLINE void add_gammas(const Readout<RealOf<V>>& plan, Rows<V> left, Rows<V> right, Rows<V> sums,
+                               Rows<V> work) {
   clear(work, 2 * plan.drivers);
   for (int k = 0; k < plan.links; ++k) {
     work[2 * plan.link_drivers[k]] += left[plan.link_terms[k]] * plan.elasticities[k];
@@ -104,7 +105,8 @@ template <class V> PANNIER_INLINE void read_out(const Readout<RealOf<V>>& plan, 
   const Recursion<RealOf<V>>& map = plan.map;
   for (int k = 0; k < map.count; ++k) {
     V sum = {};
-    for (int entry = map.starts[k]; entry < map.starts[k + 1]; ++entry) sum += raw[map.sources[entry]] * map.weights[entry];
+    for (int entry = map.starts[k]; entry < map.starts[k + 1]; ++entry)
+      sum += raw[map.sources[entry]] * map.weights[entry];
     greeks[k] = sum;
   }
 }

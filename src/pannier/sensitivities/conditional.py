@@ -83,7 +83,7 @@ def conditional_greeks(subject: Subject, method: Method, backend: Backend) -> Re
     # Less the mean path's figures, what is averaged is small, and so is the noise that the likelihood ratio adds.
     kernels[0] = dataclasses.replace(kernels[0], baselines=central)
     offset = greeks.apply(_frozen(first.conditioning, readout, payoff.side)).ravel() + central
-    magnitude = scales.magnitudes(unit * offset.reshape(-1, len(labels))) / unit
+    magnitude = scales.magnitudes(unit * offset.reshape(-1, len(labels)), unit * _at_stake(first.conditioning)) / unit
     whole = SharedBoundary(tuple(map(KernelIntegrand, [setup.sampler for setup in setups], kernels)))
 
     if is_exact:
@@ -99,6 +99,7 @@ def conditional_greeks(subject: Subject, method: Method, backend: Backend) -> Re
     estimator = dataclasses.replace(
         estimator,
         scale=problem.scale * unit * (payoff.side if payoff.is_digital else 1),
+        size=scales.largest(len(payoff.strikes)) / unit,
         systematic=estimator.systematic + _ROOT_ERROR * magnitude,
         biased=first.construction.truncated,
     )
@@ -113,6 +114,12 @@ def _frozen(plan: Conditioning, readout: Readout, side: int) -> Floats:
         whole = plan.frozen_at_zero[:, None] - (side < 0)
         raw[:, 1 : 1 + readout.terms] = plan.forwards * (whole + plan.frozen_masses[:, :-1])
     return raw
+
+
+def _at_stake(plan: Conditioning) -> Floats:
+    """The value on the cheaper side of each strike, raised by how fast its derivatives grow with the distance."""
+    cheaper = np.minimum(*(np.abs(frozen_price(plan, side)[0]) for side in (1, -1)))
+    return np.minimum(cheaper * (1 + np.abs(plan.anchors) ** 3), 0.5)
 
 
 def _on_mean_path(kernel: ConditionalGreeks, backend: Backend) -> Floats:

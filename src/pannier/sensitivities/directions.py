@@ -12,13 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pannier.arrays import Floats
-from pannier.estimators.preintegration import Aim, Preintegration, aim_along, preintegrate, take_aim
-from pannier.estimators.preintegration import evenly_aimed
+from pannier.estimators.preintegration import Aim, Preintegration, aim_along, evenly_aimed, preintegrate, take_aim
 from pannier.method import Method
 from pannier.problem.problem import Problem
 
 _ITERATIONS = 300
-_WIDENING = 1.3
+_WIDENING = 0.4  # in all, shared by the leading factors' variances
 _LEAST_REACH, _AMPLE_REACH = 0.2, 3.0  # a direction that moves the sum less leaves the Greeks spiky
 _SCOUTS, _SCOUT_FACTORS, _WIDEST = 256, 32, 2.5
 _SHARERS = {False: 3, True: 5}  # further directions that give a finite variance, to a call and to a digital
@@ -71,10 +70,10 @@ def _turned(problem: Problem, method: Method, aim: Aim, direction: Floats) -> Pr
 
 
 def _set_up(problem: Problem, method: Method, aim: Aim) -> Preintegration:
-    """A Greek varies in the middle of the distribution too, where each widened factor adds noise: widen just one."""
+    """Widened less than for a price: a Greek varies in the middle of the distribution too, where that adds noise."""
     setup = preintegrate(problem, method, aim)
-    tilt = setup.sampler.tilt
-    tilt = dataclasses.replace(tilt, scales=np.where(np.arange(len(tilt.scales)) == 0, _WIDENING, 1.0))
+    shares = (setup.sampler.tilt.scales - 1) ** 2
+    tilt = dataclasses.replace(setup.sampler.tilt, scales=1 + _WIDENING * shares / (shares.sum() + 1e-300))
     return dataclasses.replace(setup, sampler=dataclasses.replace(setup.sampler, tilt=tilt))
 
 

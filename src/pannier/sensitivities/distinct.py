@@ -38,7 +38,7 @@ def with_distinct_terms(subject: Subject) -> Subject:
         return subject
     columns = np.zeros((covariance.size, len(problem.fixed)))
     np.add.at(columns, (twin, problem.feeds), problem.forwards)
-    keep = columns.any(axis=1)
+    keep = np.count_nonzero(columns, axis=1) > 0
     columns = columns[keep]
     forwards = columns[np.arange(len(columns)), (columns != 0).argmax(axis=1)]
     proportions = columns / forwards[:, None]

@@ -125,8 +125,8 @@ def _run(subject: Subject, method: Method, backend: Backend, progress: Report | 
     name = chosen_method(subject, method)
     estimator, labels, scales = recipe_for(name, subject, method, backend)
     if estimator.integrand is not None and _has_default_stop(method):
-        # Five digits of every Greek can be out of reach, above all by whole paths, and nobody has asked to try for long.
-        shorter = 4 if name == "auto" and subject.problem.payoff.kind != "custom" else 32
+        # Five digits of every Greek can be out of reach, above all by whole paths, and nobody asked to try for long.
+        shorter = 4 if name == "auto" and subject.problem.payoff.kind != "custom" else 128
         method = dataclasses.replace(method, max_paths=max(1 << 14, default_max_paths(estimator.integrand) // shorter))
     run = converge(estimator, backend, method, lambda outputs: scales.allowed(outputs, method.rtol), progress)
     figures = np.reshape([run.values, run.stderr, run.half_widths], (3, -1, len(labels)))

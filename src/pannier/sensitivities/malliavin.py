@@ -32,7 +32,7 @@ from pannier.sensitivities.recipe import Recipe
 from pannier.sensitivities.rules import Derivatives, Payoffs, by_rule, median_terms
 from pannier.sensitivities.subject import Subject
 
-_WIDTH = 1.5  # of the localized part on each side of the strike, in standard deviations of the sum
+_WIDTH = 2.0  # of the localized part on each side of the strike, in standard deviations of the sum
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

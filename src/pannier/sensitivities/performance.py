@@ -52,6 +52,8 @@ def performance_greeks(subject: Subject, method: Method, backend: Backend) -> Re
             "greeks: the reference has no risk apart from the basket's, and the Greeks of a relative performance "
             'rest on that; give it a vol and a correlation below 1, or use "finite_difference"'
         )
+    if method.variance_reduction == "auto":  # what is left is smooth, and its principal components suit it best
+        method = dataclasses.replace(method, variance_reduction=())
     (labels, _), readout = chain_rule(subject)
     construction = construct(problem.covariance, method, term_weights(problem), direction=award.direction)
     rule, kernel = AwardDerivatives(award, readout.is_curved), GivenGreeks(readout, _PIECES * readout.is_curved)

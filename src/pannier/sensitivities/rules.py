@@ -116,4 +116,8 @@ def by_rule(
     function = PathGreeks(construction.factor, levels, rule, kernel, len(problem.payoff.strikes), level_greeks)
     rough = np.zeros((function.strikes, len(labels)))
     rough[:, 0] = Payoffs.of(problem).typical(backend, levels)
-    return Recipe(sampled(function, problem, construction, method, backend, scales.magnitudes(rough)), labels, scales)
+    return Recipe(
+        sampled(function, problem, construction, method, backend, scales.magnitudes(rough, np.abs(rough[:, 0]))),
+        labels,
+        scales,
+    )

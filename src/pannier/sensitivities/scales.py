@@ -10,6 +10,7 @@ from pannier.arrays import Floats
 from pannier.sensitivities.subject import Label, Subject
 
 _NEAR_ZERO = 0.5  # of the largest that a Greek of its kind is likely to be
+_LEAST_SHARE = 0.25  # in an index no asset is large, and an error counts against this much of the whole
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,17 +34,23 @@ class Scales:
         exposure = np.minimum(sizes / self.spread, math.inf if self.is_digital else self.gross)
         return np.outer(exposure, self.units)
 
+    def largest(self, strikes: int) -> Floats:
+        """The natural sizes at the money. An error of 1e-15 of them is negligible."""
+        return np.tile(self.units, strikes) * (1 / self.spread if self.is_digital else self.gross)
+
     def allowed(self, outputs: Floats, rtol: float) -> Floats:
         """The half-widths that will do, for outputs in money."""
         values = outputs[:: len(self.units)] / (self.scale or 1.0)
         return rtol * np.maximum(np.abs(outputs), abs(self.scale) * self.natural(values).ravel())
 
-    def magnitudes(self, rough: Floats) -> Floats:
+    def magnitudes(self, rough: Floats, at_stake: Floats) -> Floats:
         """What rounding errors are relative to, from a guess at (strikes, figures) before discounting.
 
-        Rounding the forwards moves the strike, by an amount that counts in standard deviations.
+        Rounding the forwards moves the strike. That counts in standard deviations, on the value `at_stake` near it.
         """
-        return ((np.abs(rough) + self.natural(rough[:, 0])) * (2 + 1 / self.spread)).ravel()
+        moved = self.natural(at_stake) / self.spread
+        moved[:, 0] = at_stake / self.spread
+        return (4 * np.abs(rough) + moved).ravel()
 
 
 def scales_of(subject: Subject, labels: Sequence[Label]) -> Scales:
@@ -57,9 +64,9 @@ def scales_of(subject: Subject, labels: Sequence[Label]) -> Scales:
         spread = own
     else:
         signed = problem.forwards / gross
-        spread = math.sqrt(max(signed @ covariance.times(signed), (own / 10) ** 2))
+        spread = math.sqrt(max(float(signed @ covariance.times(signed)), (own / 10) ** 2))
     time = float(weights @ covariance.drivers.times[covariance.step[covariance.first_links]]) or 1.0
-    largest = float(np.bincount(covariance.driver[covariance.first_links], weights, 1).max())
+    largest = float(np.bincount(covariance.driver[covariance.first_links], weights, 1).max(initial=_LEAST_SHARE))
     curvature = largest**2 / spread
     by_kind = {
         "value": 0.0,

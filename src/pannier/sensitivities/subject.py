@@ -98,7 +98,9 @@ def figures(subject: Subject, maps: dict[str, Sparse]) -> Figures:
             first, second = (index.tolist() for index in subject.pairs)
             parts.append(([(greek, names[i], names[j]) for i, j in zip(first, second, strict=True)], maps[greek]))
     parts += [([(greek,)], maps[greek]) for greek in ("rho", "theta") if greek in wanted]
-    return Figures(tuple(label for labels, _ in parts for label in labels), Sparse.stack([rows for _, rows in parts]))
+    return Figures(
+        tuple(label for labels, _ in parts for label in labels), Sparse.stack([rows for _, rows in parts]).merged()
+    )
 
 
 def _vols_by_prices(subject: Subject) -> Floats:

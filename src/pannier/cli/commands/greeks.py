@@ -46,7 +46,7 @@ def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> Non
     header = "greek", "by", "and", f"value ({100 * job.method.confidence:g}% interval)", "unit"
     for index, (title, entry) in enumerate(titled):
         print("\n" * bool(index) + printable(f"{title}: {_how(entry, job)}"))
-        print_table(header, ((*place, interval(estimate), _UNITS[place[0]]) for *place, estimate in _rows(entry)))
+        print_table(header, ((*row[:3], interval(row[3]), _UNITS[row[0]]) for row in _rows(entry)))
     print_failures(result)
 
 

@@ -1,8 +1,8 @@
 // The Greeks of the price given everything but z, for a call or a digital call on each strike.
 //
 // With t the terms at a crossing, a call has the second derivatives phi t t' / |f'| there. A digital has the first
-// derivatives phi t / |f'|, and the second ones phi t_k t_l (z + f''/f' - b_k - b_l) / (f' |f'|). The value and a call's
-// first derivatives are given less those of the frozen exercise region, whose means are known.
+// derivatives phi t / |f'|, and the second ones phi t_k t_l (z + f''/f' - b_k - b_l) / (f' |f'|). The value and a
+// call's first derivatives are given less those of the frozen exercise region, whose means are known.
 #pragma once
 
 #include "crossings.h"
