@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from pannier.backends import open_backend
 from pannier.contracts.trades import CustomPayoff, Trade
@@ -115,7 +115,7 @@ def _with_processes(
     """
     import loky
 
-    shared = market, dataclasses.replace(method, backend=backend.name)
+    shared = market, dataclasses.replace(method, backend=cast(Any, backend.name))
     pool = loky.ProcessPoolExecutor(extra, timeout=_IDLE_SECONDS, env={"OPENBLAS_NUM_THREADS": "1"})
     outcomes: dict[int, _Outcome] = {}
     tasks: dict[Any, int] = {}

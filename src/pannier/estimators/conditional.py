@@ -12,6 +12,7 @@ from pannier.estimators.mean_path import frozen_price
 from pannier.estimators.moment_controls import Residual
 from pannier.estimators.pilot import Pilot, forecast_paths, run_pilot
 from pannier.estimators.preintegration import Aim, Preintegration, preintegrate, take_aim
+from pannier.estimators.quadrature import quadrature_estimator
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.conditioning import Conditioning
 from pannier.method import Method
@@ -22,9 +23,9 @@ _WORTH_SLICING = 1 << 17  # paths
 
 def conditional_estimator(problem: Problem, method: Method, backend: Backend) -> Estimator:
     problem = essential(problem)
-    linear = linear_estimator(problem)
-    if linear is not None:
-        return linear
+    direct = linear_estimator(problem) or quadrature_estimator(problem, method, backend)
+    if direct is not None:
+        return direct
     size = problem.size
     problem, unit = in_units(problem)
     payoff, aim = problem.payoff, take_aim(problem)

@@ -43,7 +43,10 @@ def converge(
     """
     tally = _Tally(estimator, backend, method, allowed or (lambda values: method.rtol * np.abs(values)), progress)
     if estimator.integrand is None:
-        return tally.exact()
+        run = tally.exact()
+        if not run.converged and method.paths is None:
+            (warn or warn_user)(tally.shortfall(run))
+        return run
     if method.paths is not None:
         return tally.spend(method.paths)
     run = tally.grow(method.max_paths or default_max_paths(estimator.integrand))
@@ -94,7 +97,7 @@ class _Tally:
 
     def exact(self) -> Run:
         values = self.estimator.scale * self.estimator.offset
-        return self._judged(Run(values, self.floor / 2, 2.0, values[None], 0))
+        return self._judged(Run(values, self.floor / 2, 2.0, values[None], self.estimator.nodes))
 
     def spend(self, paths: int) -> Run:
         """Whole nets of 2^k points, as many as fit, and one shorter scramble with what is left."""
@@ -151,13 +154,17 @@ class _Tally:
         )
         wave = self.backend.wave_blocks(block_paths * integrand.cells)
         sums, blocks = np.zeros((2, scrambles, len(self.estimator.offset))), split(segments, block_paths)
+        counts = np.zeros(scrambles)
         while batch := list(itertools.islice(blocks, wave)):
             for block, part in zip(batch, self.backend.run(integrand, batch), strict=True):
                 sums[int(block.start >= later_from), block.scrambles.start : block.scrambles.stop] += part
+                counts[block.scrambles.start : block.scrambles.stop] += block.count
                 self.done += block.paths
             if self.progress is not None:
+                if self.done == counts.sum() and np.count_nonzero(counts) > 1 and np.isfinite(sums).all():
+                    self._summary(sums.sum(axis=0)[counts > 0], counts[counts > 0])  # so far, for the report alone
                 self.fraction = max(self.fraction, min(0.99, self.done / expected_paths))
-                self.progress(Progress(self.fraction, self.done, self.latest and self.latest.estimate(0)))
+                self.progress(Progress(self.fraction, self.done, self.latest.estimate(0) if self.latest else None))
         if not np.isfinite(sums).all():
             raise InputError(
                 f"the simulation overflowed {self.backend.precision} precision; check the vols, weights and payoff"

@@ -39,6 +39,7 @@ class Estimator:
     multiple: int = 1
     first_count: int = 256  # the paths of each scramble at the first look: enough to have met what matters
     least_block: int = 1  # the paths of a block, where each block has a high fixed cost
+    nodes: int = 0  # of a quadrature that gave `offset`: they are reported as its paths
     biased: bool = False
 
 

@@ -15,7 +15,7 @@ _MOST_CENTRES = 64
 
 def covering_centres(targets: Floats) -> tuple[Floats, Floats]:
     """Some rows of `targets`, farthest first, and every row's squared distance from them and the origin."""
-    gaps, chosen = (targets * targets).sum(axis=1), []
+    gaps, chosen = (targets * targets).sum(axis=1), list[int]()
     while len(chosen) < _MOST_CENTRES and gaps.max(initial=0.0) > COVERED:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, ((targets - targets[chosen[-1]]) ** 2).sum(axis=1))
