@@ -86,10 +86,9 @@ def test_a_hopeless_request_is_refused_without_waiting_for_the_limit(server):
 
 
 def test_work_that_needs_too_much_memory_is_stopped(strict_client):
-    hungry = job(construction="cholesky")
-    hungry["trades"][0]["legs"] = [{"asset": name, "schedule": [n / 2000 for n in range(1, 2001)]} for name in "AB"]
+    hungry = job() | {"risk": {"scenarios": 2**23}}
     with pytest.raises(pn.ServiceError, match="more memory than the limit of 200 MB"):
-        strict_client.wait(strict_client.submit("price", hungry))
+        strict_client.wait(strict_client.submit("var", hungry))
     assert strict_client.run("price", job())["results"][0]["converged"]
 
 

@@ -162,5 +162,7 @@ def test_metrics_and_the_log_name_routes_and_not_urls(http, server):
 
 
 def _metric(http, name, **labels):
-    samples = (sample for family in text_string_to_metric_families(http.get("/metrics").text) for sample in family.samples)
+    samples = (
+        sample for family in text_string_to_metric_families(http.get("/metrics").text) for sample in family.samples
+    )
     return sum(sample.value for sample in samples if sample.name == name and sample.labels == labels)

@@ -1,5 +1,6 @@
 """From a scheduler's address to a Dask client."""
 
+import asyncio
 import contextlib
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +25,7 @@ def connect(address: str) -> Iterator[Any]:
     distributed = dask_distributed()
     _check_address(address)
     try:
+        asyncio.run(asyncio.wait_for(_greet(distributed, address), CONNECT_SECONDS))
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False, name="pannier")
     except OSError:
         raise InputError(
@@ -48,6 +50,15 @@ def checked_client(client: Any) -> Any:
     if client.status in ("closing", "closed"):
         raise InputError("client: is closed; make a new one")
     return client
+
+
+async def _greet(distributed: Any, address: str) -> None:
+    """A client's own timeout does not cover a port that accepts and then says nothing, such as the dashboard's."""
+    options = distributed.Security().get_connection_args("client")
+    async with distributed.rpc(address, connection_args=options, timeout=CONNECT_SECONDS) as peer:
+        kind = (await peer.identity()).get("type")
+    if kind in ("Worker", "Nanny"):
+        raise ValueError("it is a worker's address")
 
 
 def _check_address(address: str) -> None:

@@ -5,7 +5,7 @@ market:
   assets:
     WTI: {model: black, forward: 71, vol: 0.40}
     Brent: {model: black, forward: 75, vol: 0.36}
-  correlation: 0.5
+  correlation: -0.2
 trades:
   - id: basket
     type: call
@@ -16,4 +16,4 @@ trades:
       - asset: Brent
         schedule: [0.25, 0.5, 0.75, 1, 1.25, 1.5]
 method:
-  rtol: 1.0e-7
+  rtol: 1.0e-5

@@ -2,7 +2,7 @@
 
 import { element, number } from "./elements.js";
 
-const WIDTH = 400, HEIGHT = 200, TOP = 8, RIGHT = 18, BOTTOM = 36, LETTER = 6.8, MOST_BARS = 16;
+const WIDTH = 350, HEIGHT = 190, TOP = 8, RIGHT = 18, BOTTOM = 36, LETTER = 6.8, MOST_BARS = 16;
 
 function shape(tag, attributes, text = "") {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);

@@ -4,7 +4,7 @@ import { count, element, interval } from "./elements.js";
 import { convergenceViews, resultViews } from "./views.js";
 
 const EXAMPLES = {
-  "Basket, to seven digits": "basket.yaml",
+  "Asian basket": "basket.yaml",
   "Crack spread, over a ladder of strikes": "ladder.yaml",
   "A book of four trades": "book.yaml",
 };

@@ -1,0 +1,74 @@
+"""The service under 50 concurrent clients, each with its own date and seed. Every answer is checked to the bit."""
+
+import argparse
+import contextlib
+import functools
+import http.client
+import json
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pannier as pn
+from benchmarks.servers import Server
+from benchmarks.timing import best_seconds, print_table
+from pannier.cpu_fallback.host import core_count
+
+CLIENTS = 50
+_EXAMPLE = Path(__file__).parents[1] / "examples" / "commodity-basket.json"
+
+
+def _job(client: int) -> dict[str, Any]:
+    job = json.loads(_EXAMPLE.read_text())
+    job["market"]["date"] = f"2026-03-{1 + client % 28:02}"
+    return job | {"trades": job["trades"][:1], "method": {"seed": client}}
+
+
+def _figures(result: dict[str, Any]) -> list[float]:
+    return [entry[key] for entry in result.get("results", ()) for key in ("value", "stderr")]
+
+
+def _call(url: str, end: float, job: dict[str, Any], expected: list[float]) -> list[tuple[float, bool]]:
+    """Each request's seconds, and whether its answer was right."""
+    calls, body = [], json.dumps(job).encode()
+    with contextlib.closing(http.client.HTTPConnection(url.removeprefix("http://"))) as connection:
+        while (start := time.perf_counter()) < end:
+            connection.request("POST", "/v1/price", body)
+            answer = json.load(connection.getresponse())
+            calls.append((time.perf_counter() - start, _figures(answer) == expected))
+    return calls
+
+
+def _round(server: Server, seconds: float, jobs: list[dict[str, Any]], expected: list[list[float]]) -> list[float]:
+    start = time.perf_counter()
+    with ThreadPoolExecutor(len(jobs)) as threads:
+        by_client = list(threads.map(functools.partial(_call, server.url, start + seconds), jobs, expected))
+    latencies, right = np.concatenate(by_client).T
+    megabytes = sum(process.memory_info().rss for process in server.family()) / 2**20
+    rate = len(right) / (time.perf_counter() - start)
+    return [len(right), rate, *1e3 * np.percentile(latencies, [50, 99]), int((right == 0).sum()), f"{megabytes:.1f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=5, help="of each round")
+    arguments, jobs = parser.parse_args(), [_job(client) for client in range(CLIENTS)]
+    expected = [_figures(pn.run("price", job)) for job in jobs]
+    direct = CLIENTS / best_seconds(lambda: [pn.run("price", job) for job in jobs], 3)
+    print(f"The library alone, in one process: {direct:.0f} a second\n")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.closing(Server(Path(folder), "--workers", core_count())) as server,
+    ):
+        plan = [(CLIENTS, arguments.seconds)] * arguments.rounds + [(1, 2)]
+        rows = ([count, *_round(server, seconds, jobs[:count], expected)] for count, seconds in plan)
+        print_table(("clients", "requests", "a second", "p50, ms", "p99, ms", "wrong", "memory, MB"), rows)
+
+
+if __name__ == "__main__":
+    main()

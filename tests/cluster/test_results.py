@@ -1,0 +1,139 @@
+"""A cluster changes no digit."""
+
+import collections
+import contextlib
+import json
+import os
+import sys
+import threading
+
+import numpy as np
+import psutil
+import pytest
+
+import pannier as pn
+from benchmarks.servers import Server, until
+from benchmarks.workloads import two_assets
+from pannier.cli.main import main
+from pannier.cluster import spreading
+from pannier.gpu import device
+from tests.optional import need
+from tests.service.jobs import ENDLESS, job, timeless, under_way
+
+
+def tasks_run(client):
+    """By each worker, so far."""
+    return collections.Counter(client.run(lambda dask_worker: dask_worker.state.executed_count))
+
+
+def tasks_held(client):
+    return client.cluster.scheduler.tasks
+
+
+@pytest.mark.parametrize(
+    ("command", "method"),
+    [
+        ("price", {"rtol": 1e-6}),
+        ("price", {"paths": 50_001, "backend": "numpy"}),
+        ("price", {"paths": 2**18, "precision": "single", "sequence": "halton", "threads": 2}),
+        ("price", {"paths": 2**17, "variance_reduction": ["control", "importance", "stratified"]}),
+        ("price", {"paths": 2**16, "variance_reduction": ["adaptive"], "construction": "bridge"}),
+        ("greeks", {"paths": 2**15}),
+        ("validate", {"paths": 2**15}),
+        ("var", {}),
+    ],
+    ids=str,
+)
+def test_every_command_gives_the_same_bits(client, command, method):
+    before = tasks_run(client)
+    assert timeless(pn.run(command, job(**method), client=client)) == timeless(pn.run(command, job(**method)))
+    assert tasks_run(client) - before
+    until(lambda: not tasks_held(client))
+
+
+def test_a_book_is_shared_by_trades_with_failures_in_their_places(client):
+    book = job()
+    book["trades"] = [book["trades"][0] | {"id": str(strike), "strike": strike} for strike in range(160, 200)]
+    book["trades"][20]["legs"] = [{"asset": "A", "schedule": ["2026-03-13"]}]
+    before, result = tasks_run(client), pn.run("price", book, client=client)
+    assert timeless(result) == timeless(pn.run("price", book))
+    assert "error" in result["results"][20]
+    assert len(tasks_run(client) - before) == 2
+
+
+def test_a_function_travels_unless_it_holds_what_cannot(client):
+    method, lock = pn.Method(paths=2**14), threading.Lock()
+    here, there = (pn.qmc.integrate(lambda u: np.exp(u.sum(axis=1)), 3, method, client=each) for each in (None, client))
+    assert (there.value, there.stderr) == (here.value, here.stderr)
+    with pytest.raises(pn.InputError, match="client: the work cannot be sent"):
+        pn.qmc.integrate(lambda u: u[:, 0] + lock.locked(), 1, method, client=client)
+
+
+def test_a_plan_is_shipped_once_however_many_rounds_it_takes(client, monkeypatch):
+    shipped, looks, ship = [], [], spreading.Shipment.__init__
+    monkeypatch.setattr(spreading.Shipment, "__init__", lambda *given: shipped.append(given) or ship(*given))
+    method = pn.Method(rtol=1e-3, variance_reduction=[], sequence="random", max_paths=2**25, atol=0.05)
+    pn.price(*two_assets(fixings=2), method, client=client, progress=looks.append)
+    assert len(looks) > len(shipped) == 1
+
+
+def _emulate_gpu(dask_worker):
+    from tests.gpu.emulator.cupy import emulated_gpu
+
+    dask_worker.emulation = contextlib.ExitStack()
+    dask_worker.emulation.enter_context(emulated_gpu())
+
+
+def test_only_the_workers_touch_a_gpu(client, request, monkeypatch):
+    request.getfixturevalue("emulator")
+    case = *two_assets(fixings=2), pn.Method(backend="gpu", paths=2**11)
+    expected = pn.price(*case)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(device, "why_unavailable", lambda: pytest.fail("the parent looked for a GPU"))
+    client.run(_emulate_gpu)
+    try:
+        assert timeless(pn.price(*case, client=client).to_dict()) == timeless(expected.to_dict())
+    finally:
+        client.run(lambda dask_worker: dask_worker.emulation.close())
+
+
+def test_the_command_and_the_service_take_a_scheduler(client, tmp_path, capsys):
+    need("fastapi")
+    address, expected = client.scheduler.address, timeless(pn.run("price", job()))
+    (tmp_path / "job.json").write_text(json.dumps(job()))
+    before = tasks_run(client)
+    assert main(["price", str(tmp_path / "job.json"), "--json", "--scheduler", address]) == 0
+    assert timeless(json.loads(capsys.readouterr().out)) == expected
+    assert tasks_run(client) - before
+    with contextlib.closing(Server(tmp_path, "--scheduler", address, "--request-seconds", 60)) as server:
+        service, before = pn.ServiceClient(server.url), tasks_run(client)
+        assert timeless(service.run("price", job())) == expected
+        assert tasks_run(client) - before
+        job_id = service.submit("price", ENDLESS)
+        under_way(service, job_id)
+        service.delete(job_id)
+        until(lambda: not tasks_held(client))
+
+
+def test_a_worker_killed_mid_run_changes_no_digit(client):
+    case = *two_assets(), pn.Method(paths=2**22)
+    expected, pids = timeless(pn.price(*case).to_dict()), client.run(os.getpid)
+    workers = dict(client.cluster.scheduler.workers)
+
+    def kill_the_first_to_hold_the_plan_and_work():
+        (address, *_) = until(lambda: [name for name, each in workers.items() if each.has_what and each.processing])
+        psutil.Process(pids[address]).kill()
+
+    killer = threading.Thread(target=kill_the_first_to_hold_the_plan_and_work)
+    killer.start()
+    assert timeless(pn.price(*case, client=client).to_dict()) == expected
+    killer.join()
+    assert len(set(pids) - set(client.nthreads())) == 1
+
+
+@pytest.mark.parametrize("threads", [1, 3, 7])
+def test_the_size_of_the_cluster_changes_no_digit(client, monkeypatch, threads):
+    """Work is cut into tasks by the threads that the scheduler lists."""
+    case, (address, _) = (*two_assets(), pn.Method(paths=2**18 + 5)), client.nthreads()
+    monkeypatch.setattr(client, "nthreads", lambda: {address: threads})
+    assert timeless(pn.price(*case, client=client).to_dict()) == timeless(pn.price(*case).to_dict())
