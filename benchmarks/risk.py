@@ -3,9 +3,11 @@
 With `scaling`, the time and the memory of ten times the trades and of ten times the scenarios. The data is made up.
 """
 
+import functools
 import resource
 import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -15,6 +17,7 @@ import pannier as pn
 from benchmarks.timing import best_seconds, print_table
 
 ASSETS, HORIZON, SCENARIOS, RATE = 20, 10 / 252, 65_536, 0.03
+PIECE = 8_192
 VOLS = np.linspace(0.2, 0.5, ASSETS)
 CORRELATION = 0.3 + 0.7 * 0.8 ** np.abs(np.arange(ASSETS)[:, None] - np.arange(ASSETS))
 MARKET = pn.Market({f"F{i}": pn.Black(100, vol) for i, vol in enumerate(VOLS)}, CORRELATION, RATE)
@@ -33,20 +36,24 @@ def book(size: int) -> list[pn.Call | pn.Put]:
 
 
 def levy_losses(trades: list[pn.Call | pn.Put], growth: np.ndarray) -> np.ndarray:
-    """The peer, at its best: a basket's two moments are a linear and a quadratic form in its 5 assets' `growth`."""
+    """The peer, at its best: a basket's two moments are a linear and a quadratic form in its 5 assets' `growth`, and
+    the scenarios go through in pieces that fit the cache."""
 
-    def values(trade: pn.Call | pn.Put, elapsed: float, growth: np.ndarray) -> np.ndarray:
+    def values(trade: pn.Call | pn.Put, elapsed: float, growth: np.ndarray) -> Iterator[np.ndarray]:
         assets, times = [int(leg.asset[1:]) for leg in trade.legs], np.array(trade.legs[0].schedule) - elapsed
-        means, own = 100 * np.array([leg.weight for leg in trade.legs]), growth[assets]
+        means, side = 100 * np.array([leg.weight for leg in trade.legs]), 1 if isinstance(trade, pn.Call) else -1
         rates = CORRELATION[np.ix_(assets, assets)] * np.outer(VOLS[assets], VOLS[assets])
         form = np.exp(rates[:, :, None] * np.minimum.outer(times, times).ravel()).mean(axis=2) * np.outer(means, means)
-        mean, side = means @ own, 1 if isinstance(trade, pn.Call) else -1
-        deviation = side * np.sqrt(np.log(np.einsum("as,as->s", form @ own, own) / mean**2))
-        d1 = np.log(mean / trade.strike) / deviation + deviation / 2
         scale = side * trade.quantity * np.exp(-RATE * times[-1])
-        return scale * (mean * ndtr(d1) - trade.strike * ndtr(d1 - deviation))
+        for first in range(0, growth.shape[1], PIECE):
+            own = growth[assets, first : first + PIECE]
+            mean = means @ own
+            deviation = side * np.sqrt(np.log(np.einsum("as,as->s", form @ own, own) / mean**2))
+            d1 = np.log(mean / trade.strike) / deviation + deviation / 2
+            yield scale * (mean * ndtr(d1) - trade.strike * ndtr(d1 - deviation))
 
-    return sum(values(trade, 0.0, np.ones((ASSETS, 1))) - values(trade, HORIZON, growth) for trade in trades)
+    today = sum(next(values(trade, 0.0, np.ones((ASSETS, 1)))) for trade in trades)
+    return today - sum(np.concatenate(list(values(trade, HORIZON, growth))) for trade in trades)
 
 
 def draw_growth() -> np.ndarray:
@@ -58,15 +65,15 @@ def draw_growth() -> np.ndarray:
 def compare() -> None:
     trades, growth, rows = book(200), draw_growth(), []
     peer = best_seconds(lambda: levy_losses(trades, growth), 3)
-    for label, method in (("Pannier", pn.Method()), ("Pannier, one thread", pn.Method(threads=1))):
-        seconds = best_seconds(lambda method=method: pn.value_at_risk(trades, MARKET, method, horizon=HORIZON), 2)
+    for label, method, repeats in (("Pannier", pn.Method(), 2), ("Pannier, one thread", pn.Method(threads=1), 1)):
+        seconds = best_seconds(functools.partial(pn.value_at_risk, trades, MARKET, method, horizon=HORIZON), repeats)
         rows.append([label, seconds, seconds / peer])
     print_table(["whole run", "seconds", "ratio"], [["NumPy Levy, revaluation only", peer, 1.0], *rows])
     print(f"\nPeak memory: {peak_megabytes():.0f} MB\n")
 
     # Both errors are on the same scenarios, against the self-check's re-pricing at a tight tolerance.
     table = {f"F{i}": row - 1 for i, row in enumerate(growth)}
-    checked = pn.value_at_risk(trades, MARKET, horizon=HORIZON, scenarios=table, tolerance=1e-4)
+    checked = pn.value_at_risk(trades, MARKET, horizon=HORIZON, scenarios=table, tolerance=2e-4)
     error, exact = checked.check.errors[0], np.array([checked.var.value, checked.es.value])
     own = np.array([error.var.value, error.es.value])
     exact -= 0.0 if checked.check.corrected else own
@@ -92,7 +99,7 @@ def timed(size: int, scenarios: int) -> list[object]:
 
 def scaling() -> None:
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:  # a new process each, for its own peak memory
-        rows = pool.map(timed, (200, 2_000, 200), (SCENARIOS, SCENARIOS, 10 * SCENARIOS))
+        rows = pool.map(timed, (100, 1_000, 100), (SCENARIOS, SCENARIOS, 10 * SCENARIOS))
         print_table(["trades", "scenarios", "seconds", "peak MB"], rows)
 
 

@@ -16,6 +16,7 @@ class HorizonValues:
 
     The last of them are open, long before short. Their logarithms have `covariance` left at each node of a quadrature,
     which multiplies them by a row of `node_factors`. `side` is 1 for a call, −1 for a put and 0 for a swap.
+    `spare_slopes` are conditioned on where the sum's variance is at most `least_lead` times its terms' own.
     """
 
     levels: Floats
@@ -26,6 +27,7 @@ class HorizonValues:
     digital: bool
     covariance: Floats
     spare_slopes: Floats
+    least_lead: float
     node_weights: Floats
     node_factors: Floats
 
@@ -52,9 +54,11 @@ class HorizonValues:
     def packed(self) -> Packed:
         sizes = [self.settled, self.open, self.longs, self.sources.shape[1], len(self.node_weights)]
         option = [self.covariance, self.spare_slopes, self.node_weights, self.node_factors]
+        sources, slots = self.sources.copy(), np.hstack([self.sources, self.elasticities])
+        sources[1:][(slots[1:] == slots[:-1]).all(axis=1)] = -1  # it moves as the term before it
         return pack(
-            [sizes, [self.digital, self.side], self.sources.ravel()],
-            [[self.strike], self.elasticities, self.levels, *option],
+            [sizes, [self.digital, self.side], sources.ravel()],
+            [[self.strike, self.least_lead], self.elasticities, self.levels, *option],
         )
 
 

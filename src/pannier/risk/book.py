@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 
+from pannier.approx.names import NAMES
 from pannier.arrays import EPSILON, Ints
 from pannier.errors import InputError
 from pannier.kernels.backend import Backend
@@ -13,7 +14,7 @@ from pannier.method import Method
 from pannier.pricing import price_on
 from pannier.risk.delta_gamma import DeltaGamma
 from pannier.risk.exposure import Exposure, States, on_host
-from pannier.risk.formula import Valuer, formula
+from pannier.risk.formula import Valuer, formula, is_easy
 from pannier.risk.holdings import Holding
 from pannier.risk.named import approximation
 from pannier.risk.nested import Simulation, nested, reference_cost
@@ -22,6 +23,7 @@ from pannier.risk.workers import Workers, batches
 SETUP_COST = 3e6  # of one holding, as `Valuer.cost`
 _ROUNDING = {"double": 256 * EPSILON, "single": 2.0**-20}
 _PRICE_PATHS = 2_048
+_MOST_PRICED = 64  # in a larger book the formula, where it needs no quadrature, is also today's price
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,10 +104,35 @@ def prepare(
 ) -> list[Line | InputError]:
     """Each holding's line, or in its place the reason that it has none."""
     tasks = [holdings[part] for part in batches([SETUP_COST] * len(holdings))]
-    return [line for lines in workers.map(_lines, (valuation, priced), tasks, share) for line in lines]
+    pricing = _Pricing.of(valuation.method, len(holdings)) if priced else None
+    return [line for lines in workers.map(_lines, (valuation, pricing), tasks, share) for line in lines]
 
 
-def _lines(shared: tuple[Valuation, bool], holdings: Sequence[Holding], backend: Backend) -> list[Line | InputError]:
+@dataclasses.dataclass(frozen=True)
+class _Pricing:
+    """How today's prices are found. No measure depends on them, so only a user's own stopping rule gets its way."""
+
+    method: Method
+    is_own: bool
+    is_large: bool
+
+    @classmethod
+    def of(cls, method: Method, holdings: int) -> "_Pricing":
+        is_own = (method.rtol, method.atol, method.paths, method.max_paths) != (Method.rtol, None, None, None)
+        method = method if is_own else dataclasses.replace(method, paths=_PRICE_PATHS, variance_reduction="auto")
+        return cls(method, is_own, holdings > _MOST_PRICED)
+
+    def price(self, today: Exposure, valuer: Valuer | None, value: float, backend: Backend) -> float:
+        """`value` is by `valuer`, or with none by simulation."""
+        is_close = today.is_simulated or (self.is_large and (valuer is None or is_easy(valuer)))
+        if not today.is_option or (is_close and not self.is_own):
+            return value
+        return float(price_on(backend, today.problem, self.method).value)
+
+
+def _lines(
+    shared: tuple[Valuation, _Pricing | None], holdings: Sequence[Holding], backend: Backend
+) -> list[Line | InputError]:
     lines: list[Line | InputError] = []
     for holding in holdings:
         try:
@@ -115,45 +142,29 @@ def _lines(shared: tuple[Valuation, bool], holdings: Sequence[Holding], backend:
     return lines
 
 
-def _line(holding: Holding, valuation: Valuation, priced: bool, backend: Backend) -> Line:
+def _line(holding: Holding, valuation: Valuation, pricing: _Pricing | None, backend: Backend) -> Line:
     today, later = holding.exposures(valuation.market, valuation.horizon)
-    method, states = valuation.method, len(today.states)
+    method, states, present = valuation.method, len(today.states), None
     if today.is_simulated or valuation.revaluation == "nested":
         value = nested(today, method).unmoved(backend, states)
     else:
-        value = on_host(backend, _closed_form(today, valuation).values(backend, backend.xp.zeros((states, 1)))).item()
+        present = _closed_form(today, valuation)
+        value = on_host(backend, present.values(backend, backend.xp.zeros((states, 1)))).item()
     if later.is_simulated or (later.is_option and valuation.revaluation == "nested"):
         valuer: Valuer = Simulation.of(later, method, valuation.inner_paths, backend)
     elif today.is_option and valuation.revaluation == "delta_gamma":
         valuer = DeltaGamma.of(today, later, backend)
     else:
         valuer = _closed_form(later, valuation)
-    size, price = max(today.size, abs(value)), value
-    if priced and _is_for_the_engine(today, method):
-        price = float(price_on(backend, today.problem, _pricing_method(method)).value)
-    cost = max(reference_cost(later), reference_cost(today) / 16)
-    return Line(holding, valuer, later.states, value, price, size, cost, backend.name)
+    price = value if pricing is None else pricing.price(today, present, value, backend)
+    cost = reference_cost(later) or reference_cost(today) / 16
+    return Line(holding, valuer, later.states, value, price, today.size(value), cost, backend.name)
 
 
 def _closed_form(exposure: Exposure, valuation: Valuation) -> Valuer:
-    if not exposure.is_option or valuation.revaluation in ("conditioning", "nested", "delta_gamma"):
+    if not exposure.is_option or valuation.revaluation not in NAMES:
         return formula(exposure)
     try:
         return approximation(valuation.revaluation, exposure)
     except InputError as error:
         raise InputError(f"revaluation: {valuation.revaluation!r} {error}") from None
-
-
-def _has_own_rule(method: Method) -> bool:
-    return (method.rtol, method.atol, method.paths, method.max_paths) != (Method.rtol, None, None, None)
-
-
-def _is_for_the_engine(today: Exposure, method: Method) -> bool:
-    return _has_own_rule(method) if today.is_simulated else today.is_option
-
-
-@functools.lru_cache(maxsize=1)
-def _pricing_method(method: Method) -> Method:
-    """No measure depends on today's price, so by default it gets a small budget and not a tolerance."""
-    is_own = _has_own_rule(method)
-    return method if is_own else dataclasses.replace(method, paths=_PRICE_PATHS, variance_reduction="auto")

@@ -18,14 +18,16 @@ from pannier.risk.book import SETUP_COST, Book
 from pannier.risk.nested import SCRAMBLES
 from pannier.risk.reference import Reference, reference_profits
 from pannier.risk.scenarios import Scenarios
+from pannier.risk.screening import screen
 from pannier.risk.tail import Tail
 from pannier.risk.workers import Workers
 
 _BAND = 0.8  # from this share of the probability beyond VaR, to its inverse
 _FIRST_SAMPLE, _FIRST_PATHS, _ROUNDS = 8, 512, 3
 _MOST_SAMPLE, _MOST_PATHS = 2_048, 1 << 20
-_BUDGET = 4e9  # of a round, as `Valuer.cost`, unless the revaluation itself cost more
+_BUDGET = 1.5e9  # of a round, as `Valuer.cost`, unless the revaluation itself cost more
 _GOAL = 0.25  # of the tolerance, for each of the two uncertainties
+_CLEAR = 0.7  # of the tolerance: a sample of the trades that bounds the error by this is enough
 
 
 class _Stratum(NamedTuple):
@@ -59,6 +61,11 @@ class Check:
     def uncertainties(self) -> Floats:
         return np.hypot(self.noises, self.scatters)
 
+    @property
+    def lines(self) -> int:
+        """How many were re-priced."""
+        return len(self.reference.by_line)
+
     def loadings(self, shares: Floats) -> Floats:
         """How much each re-priced scenario's error counts in Σ shares × the corrections."""
         return _loadings(self.indices, self.strata, shares)
@@ -76,6 +83,11 @@ def check(
         indices = _stratified(tail, probabilities, sample)[0]
         return len(indices) * paths * path_cost + len(scenarios.cases(indices)) * len(book.lines) * SETUP_COST
 
+    indices, strata = _stratified(tail, probabilities, sample)
+    if grows and (screened := screen(workers, book, scenarios, indices, -tail.losses[indices], paths)):
+        found = _judged(book, tail, probabilities, tolerance, indices, paths, strata, screened)
+        if (np.abs(found.errors) + found.uncertainties <= _CLEAR * found.allowed).all():
+            return found
     for round_ in range(_ROUNDS):
         indices, strata = _stratified(tail, probabilities, sample)
         reference = reference_profits(workers, 0.5, book, scenarios, indices, paths)

@@ -10,6 +10,8 @@ from pannier.kernels.backend import Backend
 from pannier.risk.exposure import Exposure, on_host
 from pannier.risk.formula import formula
 
+_STEPS = {"double": 0.01, "single": 0.05}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DeltaGamma:
@@ -22,9 +24,9 @@ class DeltaGamma:
 
     @classmethod
     def of(cls, today: Exposure, later: Exposure, backend: Backend) -> "DeltaGamma":
-        """The derivatives are differences of the default formula, over a twentieth of a standard deviation."""
+        """The derivatives are differences of the default formula, over a small part of a standard deviation."""
         present, count = formula(today), len(today.states)
-        step = min(max(math.sqrt(today.problem.covariance.variances.max()) / 20, 1e-4), 0.01)
+        step = max(min(math.sqrt(today.problem.covariance.variances.max()), 0.2) * _STEPS[backend.precision], 1e-4)
 
         def values(returns: Floats) -> Floats:
             return on_host(backend, present.values(backend, backend.xp.asarray(np.log1p(returns))))

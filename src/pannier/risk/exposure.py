@@ -104,10 +104,11 @@ class Exposure:
         covariance = self.problem.covariance
         return covariance if self.is_open.all() else covariance.select(self.is_open)
 
-    @property
-    def size(self) -> float:
-        """In money, of the numbers that its value adds and subtracts."""
+    def size(self, value: float) -> float:
+        """In money, of the numbers that its `value` adds and subtracts. Those of a user's function are unknown."""
         payoff = self.problem.payoff
+        if self.is_simulated:
+            return abs(value)
         return abs(self.problem.scale) * (self.problem.size + (0.0 if payoff.is_digital else abs(payoff.strikes[0])))
 
     @property

@@ -10,11 +10,13 @@ import numpy as np
 from pannier.arrays import DeviceArray, Floats
 from pannier.kernels.backend import Backend
 from pannier.kernels.horizon import HorizonValues
+from pannier.qmc.roots import square_root
 from pannier.risk.exposure import Exposure
 from pannier.risk.nodes import compress
 
 # A residual factor that bends the sum by more than a bound is integrated with that many nodes.
-_STRENGTHS, _COUNTS = (0.1, 0.2, 0.35, 0.6, 1.0), (1, 3, 5, 9, 15, 31)
+_STRENGTHS, _COUNTS = (0.12, 0.2, 0.35, 0.6, 1.0), (1, 3, 5, 9, 15, 31)
+_TOO_STRONG = 2.5
 _MOST_PAIRS = 1 << 14  # the quadrature's nodes times the pairs of terms
 _MOST_NODES = 128
 
@@ -44,17 +46,22 @@ class Formula:
         return backend.evaluate(self.kernel, moves)[0].astype(np.float64) * self.scale
 
 
+def is_easy(valuer: Valuer) -> bool:
+    """Whether it is the formula with no quadrature, whose error is then about 1e-4 of an option's value or less."""
+    return isinstance(valuer, Formula) and len(valuer.kernel.node_weights) <= 1
+
+
 def formula(exposure: Exposure) -> Formula:
     """For a call, a put, a digital or a swap."""
     problem, terms = exposure.problem, exposure.terms
-    payoff, option = problem.payoff, (np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+    payoff, option = problem.payoff, (np.zeros((0, 0)), np.zeros(0), 0.0, np.zeros(0), np.zeros((0, 0)))
     if exposure.is_option:
         nodes, covariance = compress(exposure)
         # Where nodes cannot follow the sum's mean exactly the strike takes the difference, so that parity holds.
         settled = terms + nodes.times(-1.0) if exposure.reverts else terms[~exposure.is_open]
         order = np.argsort(nodes.levels <= 0, kind="stable")
         terms = settled.merged() + nodes[order]
-        option = _quadrature(nodes.levels[order], covariance[order[:, None], order])
+        option = _quadrature(nodes.levels[order] / np.abs(nodes.levels).sum(), covariance[order[:, None], order])
     else:
         terms = terms.merged()
     unit = 2.0 ** math.frexp(np.abs(terms.levels).sum())[1]  # single precision gets the middle of its range
@@ -65,22 +72,25 @@ def formula(exposure: Exposure) -> Formula:
     return Formula(kernel, problem.scale * (1.0 if payoff.is_digital else unit))
 
 
-def _quadrature(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """The covariance that the expansion is left with, its leading factor, and the rule for the factors taken out."""
-    variances, vectors = np.linalg.eigh(covariance)
-    root = vectors * np.sqrt(np.maximum(variances, 0.0))
-    gradient = forwards @ root
-    deviation, least = math.sqrt(gradient @ gradient), 1e-6 * math.sqrt(forwards**2 @ covariance.diagonal())
-    axis = gradient / deviation if deviation > least else np.eye(len(forwards))[-1]
-    # The sum's second derivatives by the residual factors and all others, over its first by the leading one.
-    curvature = (root - np.outer(root @ axis, axis)).T @ (forwards[:, None] * root) / max(deviation, least, 1e-150)
-    squares, directions = np.linalg.eigh(curvature @ curvature.T)
-    strengths = np.sqrt(np.maximum(squares[::-1], 0.0))
-    most = np.clip(_MOST_PAIRS // len(forwards) ** 2, _COUNTS[-2], _MOST_NODES)
-    counts = _within([_COUNTS[at] for at in np.searchsorted(_STRENGTHS, strengths) if at], most)
+def _quadrature(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats, float, Floats, Floats]:
+    """The last fields of `HorizonValues`: what the expansion is left with, and the rule for the factors taken out."""
+    root = square_root(covariance)
+    gradient, least_lead = forwards @ root, 1e-12
+    deviation = max(math.sqrt(gradient @ gradient), 1e-100)
+    axis, curvature = gradient / deviation, root.T @ (forwards[:, None] * root)
+    strengths, directions = _residual_factors(curvature / deviation, axis)
+    if strengths[0] > _TOO_STRONG:
+        # The terms cancel to first order, as at a correlation near −1. The factor that bends the sum most then leads.
+        bends, axes = np.linalg.eigh(curvature)
+        axis, least_lead = axes[:, np.abs(bends).argmax()], 1e30
+        strengths, directions = _residual_factors(
+            np.column_stack([curvature, gradient]) / max(np.abs(bends).max(), 1e-100), axis
+        )
+    most = min(max(_MOST_PAIRS // len(forwards) ** 2, _COUNTS[-2]), _MOST_NODES)
+    counts = _within([_COUNTS[at] for at in np.searchsorted(_STRENGTHS, strengths).tolist() if at], most)
 
     weights, logarithms, spare = np.ones(1), np.zeros((1, len(forwards))), root @ axis
-    for count, direction in zip(counts, directions.T[::-1], strict=False):
+    for count, direction in zip(counts, directions, strict=False):
         loadings = root @ direction
         root = root - np.outer(loadings, direction)
         points, masses = _gauss_hermite(count)
@@ -89,7 +99,14 @@ def _quadrature(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats, F
         weights = np.outer(weights, masses).ravel()
         logarithms = (logarithms[:, None] + moves).reshape(len(weights), -1)
     kept = weights > 1e-16
-    return root @ root.T, spare, weights[kept], np.exp(logarithms[kept])
+    return root @ root.T, spare, least_lead, weights[kept], np.exp(logarithms[kept])
+
+
+def _residual_factors(derivatives: Floats, axis: Floats) -> tuple[Floats, Floats]:
+    """The factors apart from `axis`, strongest first, and the size of the sum's `derivatives` by each."""
+    residual = derivatives - axis[:, None] * (axis @ derivatives)
+    squares, directions = np.linalg.eigh(residual @ residual.T)
+    return np.sqrt(np.maximum(squares[::-1], 0.0)), directions.T[::-1]
 
 
 def _within(counts: list[int], most: int) -> list[int]:

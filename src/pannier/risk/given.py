@@ -56,7 +56,7 @@ def own_scenarios(given: Any, states: States, market: Market, horizon: float, fi
 
 def _entries(names: Sequence[str], market: Market, field: str) -> Ints:
     """Which name each driver follows, or −1. A strip's name covers the contracts that are not named themselves."""
-    entries, known = np.full(len(market._names), -1), [*market.assets, *market._names]
+    entries, known = np.full(len(market._names), -1), dict.fromkeys([*market.assets, *market._names])
     spelled = [nearest_spelling(name, known) for name in names]
     if len(set(spelled)) < len(spelled):
         raise InputError(f"{field}: {max(spelled, key=spelled.count)!r} is given twice; keep one")

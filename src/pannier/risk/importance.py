@@ -22,7 +22,7 @@ _FIRST_WIDENING, _WIDENING = 2.0, 1.2
 
 
 def aimed(workers: Workers, book: Book, plain: Simulated, level: float) -> Simulated:
-    """A mixture of the plain law, which bounds the weights, and of laws about one or two ways to lose beyond `level`."""
+    """A mixture of the plain law, which bounds the weights, and of laws about the ways to lose beyond `level`."""
     tilted = min(plain.dimensions, _TILTED)
     if not tilted:
         return plain

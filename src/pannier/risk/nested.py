@@ -5,6 +5,7 @@ Options get the pricing engine's pre-integration and its conditioning control. O
 
 import abc
 import dataclasses
+import math
 
 import numpy as np
 
@@ -32,7 +33,6 @@ _TABLE_CELLS = 1 << 17
 
 
 class Nested(abc.ABC):
-    path_cost: float  # in one scenario, as `Valuer.cost`
     multiple = 1  # of the paths that a pre-integrated estimator would get
 
     @abc.abstractmethod
@@ -71,7 +71,14 @@ def reference_cost(exposure: Exposure) -> float:
     count = int(exposure.is_open.sum())
     if exposure.is_simulated:
         return PLAIN_PATHS * (30 + count / 8) * bool(count)
-    return (50 + 1.5 * count) * exposure.is_option
+    if not exposure.is_option:
+        return 0.0
+    # Where the residual factors move the sum as much as the leading one, paths need the slow search for crossings.
+    forwards, covariance = exposure.terms.levels[exposure.is_open], exposure.open_covariance
+    with_sum = covariance.times(forwards)
+    variance = max(float(forwards @ with_sum), 1e-200)
+    bend = np.abs(forwards) @ np.maximum(covariance.variances - with_sum**2 / variance, 0.0) / math.sqrt(variance)
+    return (50 + 1.5 * count) * (1 + 6 * min(float(bend), 1.0) ** 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,17 +88,15 @@ class Simulation:
     inner: Nested
     block: Block
     offset: float
+    cost: float
 
     @classmethod
     def of(cls, exposure: Exposure, method: Method, paths: int, backend: Backend) -> "Simulation":
         inner, states = nested(exposure, method), len(exposure.states)
         block = Block(range(_FIRST_SCRAMBLE, _FIRST_SCRAMBLE + 1), 0, paths)
         rough = inner.means(backend, np.zeros((states, 1)), block).item()
-        return cls(inner, block, inner.unmoved(backend, states) - rough)
-
-    @property
-    def cost(self) -> float:
-        return 100 + self.inner.path_cost * self.block.count
+        cost = 100 + reference_cost(exposure) / inner.multiple * paths
+        return cls(inner, block, inner.unmoved(backend, states) - rough, cost)
 
     def values(self, backend: Backend, moves: DeviceArray) -> DeviceArray:
         return backend.xp.asarray(self.inner.means(backend, on_host(backend, moves), self.block)[0] + self.offset)
@@ -99,8 +104,6 @@ class Simulation:
 
 class _Exact(Nested):
     """At most one factor is left, so the formula leaves nothing out."""
-
-    path_cost = 0.0
 
     def __init__(self, exact: Formula) -> None:
         self.exact = exact
@@ -116,7 +119,6 @@ class _Preintegrated(Nested):
     def __init__(self, exposure: Exposure, sampler: Sampler, forwards: Floats, slopes: Floats) -> None:
         self.exposure, self.sampler, self.forwards, self.slopes = exposure, sampler, forwards, slopes
         self.unit = float(np.abs(exposure.terms.levels[exposure.is_open]).sum())
-        self.path_cost = reference_cost(exposure)
 
     def means(self, backend: Backend, moves: Floats, block: Block) -> Floats:
         width = max(1, min(_TABLE_CELLS // len(self.exposure.terms), 512))
@@ -175,7 +177,6 @@ class _Averaged(Nested):
 
     def __init__(self, exposure: Exposure, sampler: Sampler | None) -> None:
         self.exposure, self.sampler = exposure, sampler
-        self.path_cost = reference_cost(exposure) / PLAIN_PATHS
         feeds = exposure.problem.feeds[exposure.is_open]
         self.members = [np.flatnonzero(feeds == index) for index in range(len(exposure.problem.fixed))]
 

@@ -1,4 +1,4 @@
-"""A few terms that stand for many: the fixings of one price, as a Gauss quadrature along their variance.
+"""A few terms that stand for many: the fixings of one price, as the nodes of a Gauss quadrature.
 
 A node's logarithm is the least-squares polynomial through those of the fixings, read at the node. The nodes keep the
 sum's mean and variance in every scenario, and its skewness to leading order, so a scenario's cost does not depend on
@@ -12,10 +12,10 @@ from pannier.arrays import Floats, Ints
 from pannier.risk.exposure import Exposure, Terms, label_rows
 
 _MOST_NODES = 256  # past this many, a group gets fewer
-_MOST_QUADRATIC_TERMS = 4_096
+_MOST_DENSE_TERMS, _MOST_QUADRATIC_TERMS = 512, 4_096
 _LARGEST_EXACT_VARIANCE = 2.0  # above it no polynomial follows exp(C)
 _LEAST_SHARE = 1e-9
-_SKEW_BOUNDS, _COUNTS = (3e-4, 0.15), (2, 3, 5)
+_LOST_SKEW, _NARROW, _WIDE = 3e-5, 0.15, 0.3
 
 
 def compress(exposure: Exposure) -> tuple[Terms, Floats]:
@@ -25,12 +25,10 @@ def compress(exposure: Exposure) -> tuple[Terms, Floats]:
     totals = np.bincount(groups, terms.levels)
     shares = np.maximum(terms.levels / totals[groups], _LEAST_SHARE)
     shares /= np.bincount(groups, shares)[groups]
-    means = np.bincount(groups, shares * covariance.variances)
-    offsets = covariance.variances - means[groups]
-    dispersions = np.bincount(groups, shares * offsets**2)
-    # The skewness that a group has beyond a lognormal's.
-    skew = float((dispersions / np.maximum(means**1.5, 1e-300)).max())
-    count = min(_COUNTS[int(np.searchsorted(_SKEW_BOUNDS, skew))], max(1, _MOST_NODES // len(totals)))
+    if len(totals) == len(terms):
+        return terms, covariance.dense
+    offsets, count = _places(exposure, groups, shares)
+    count = min(count, max(1, _MOST_NODES // len(totals)))
     is_large = np.bincount(groups) > count
     if not is_large.any():
         return terms, covariance.dense
@@ -40,8 +38,7 @@ def compress(exposure: Exposure) -> tuple[Terms, Floats]:
     labels = (np.cumsum(is_large) - 1)[groups[merged]]
     firsts = np.flatnonzero(np.diff(labels, prepend=-1))
     ranks = (np.arange(len(merged)) - firsts[labels]) / np.bincount(labels)[labels]
-    scales = np.sqrt(dispersions) + 1e-6 * means
-    places = offsets[merged] / scales[groups[merged]] + 1e-3 * ranks  # the ranks part equal variances
+    places = offsets[merged] + 1e-3 * ranks  # the ranks part terms that have one place
     weights, readings = _gauss(labels, places, shares[merged], count)
 
     mix = np.zeros((len(terms), weights.size + len(kept)))
@@ -57,6 +54,30 @@ def compress(exposure: Exposure) -> tuple[Terms, Floats]:
     if len(terms) > _MOST_QUADRATIC_TERMS or covariance.variances.max() > _LARGEST_EXACT_VARIANCE:
         return nodes + terms[kept], mix.T @ covariance.times(mix)
     return nodes + terms[kept], np.log1p(np.maximum(covariance_of_sums(mix, covariance), -0.99))
+
+
+def _places(exposure: Exposure, groups: Ints, shares: Floats) -> tuple[Floats, int]:
+    """Each term's standardised place in its group, and how many nodes a group needs.
+
+    The place is the term's covariance with its group. On common dates the loadings on any leading factor are linear in
+    that, and two nodes do. Mean reversion changes the terms along time instead, so there the place is the variance.
+    """
+
+    def centred(values: Floats) -> Floats:
+        return values - np.bincount(groups, shares * values)[groups]
+
+    covariance, forwards = exposure.open_covariance, exposure.terms.levels[exposure.is_open]
+    variances = np.bincount(groups, shares * covariance.variances)
+    members = (groups[:, None] == np.arange(len(variances))) * shares[:, None]
+    with_groups = covariance.dense @ members if len(groups) <= _MOST_DENSE_TERMS else covariance.times(members)
+    offsets = centred(covariance.variances if exposure.reverts else with_groups[np.arange(len(groups)), groups])
+    spreads = np.sqrt(np.bincount(groups, shares * offsets**2))
+    offsets /= (spreads + 1e-6 * variances)[groups]
+    with_sum = with_groups @ np.bincount(groups, forwards)
+    unexplained = centred(with_sum) - offsets * np.bincount(groups, shares * offsets * with_sum)[groups]
+    loses_skew = np.abs(forwards) @ unexplained**2 > _LOST_SKEW * max(forwards @ with_sum, 0.0) ** 1.5
+    spread = (spreads / np.sqrt(variances)).max()  # of the terms' loadings on their own group
+    return offsets, 5 if spread > _WIDE else 3 if spread > _NARROW or loses_skew or exposure.reverts else 2
 
 
 def _gauss(groups: Ints, places: Floats, shares: Floats, count: int) -> tuple[Floats, Floats]:

@@ -35,9 +35,18 @@ class _Work:
 
 
 def reference_profits(
-    workers: Workers, share: float, book: Book, scenarios: Scenarios, indices: Ints, paths: int
+    workers: Workers,
+    share: float,
+    book: Book,
+    scenarios: Scenarios,
+    indices: Ints,
+    paths: int,
+    weights: Floats | None = None,
 ) -> Reference:
-    """`indices` rise. Trades are reduced again, since keeping their covariances would take a large book's memory."""
+    """`indices` rise, and `weights` scale the lines in the book's total.
+
+    Trades are reduced again, since keeping their covariances would take a large book's memory.
+    """
     count, costs = len(indices), np.array([line.check_cost for line in book.lines]) * paths
     moves = held_moves(workers, scenarios.moves, indices)
     work = _Work(book.valuation, book.states, moves, scenarios.cases(indices), paths)
@@ -48,7 +57,7 @@ def reference_profits(
     results = workers.map(_profits, work, [(holdings[lines], part) for lines, part in places], share)
     replicates, by_line = np.zeros((SCRAMBLES, count)), np.empty((len(holdings), count))
     for profits, (lines, part) in zip(results, places, strict=True):
-        replicates[:, part] += profits.sum(axis=0)
+        replicates[:, part] += (profits if weights is None else weights[lines, None, None] * profits).sum(axis=0)
         by_line[lines, part] = profits.mean(axis=1)
     return Reference(replicates, by_line)
 

@@ -30,8 +30,9 @@ class RevaluationError:
 
 @dataclasses.dataclass(frozen=True)
 class RiskCheck:
-    """So many `scenarios` were re-priced on so many `paths`. If `corrected`, the errors are out of every result."""
+    """So many `trades` were re-priced in so many `scenarios`. If `corrected`, the errors are out of every result."""
 
+    trades: int
     scenarios: int
     paths: int
     errors: tuple[RevaluationError, ...]
@@ -41,7 +42,7 @@ class RiskCheck:
 
 @dataclasses.dataclass(frozen=True)
 class WorstScenario:
-    """`scenario` is its place in `pnl`. `returns` are to the horizon, or to a price's last fixing if that is earlier."""
+    """`scenario` is its place in `pnl`. `returns` are to the horizon, or to an earlier last fixing."""
 
     scenario: int
     name: str | None

@@ -71,6 +71,6 @@ def _check_tail(field: str, count: int, level: float, fewest: int = _FEWEST_GIVE
     needed = math.ceil(fewest / (1 - level) * (1 - 1e-9))
     if count < needed:
         raise InputError(
-            f"{field}: {count:,} scenarios leave {count * (1 - level):.3g} in the tail beyond {percent(level)}, which is "
-            f"too few for an estimate; give {needed:,} or more, or lower the confidence"
+            f"{field}: {count:,} scenarios leave {count * (1 - level):.3g} in the tail beyond {percent(level)}, "
+            f"which is too few for an estimate; give {needed:,} or more, or lower the confidence"
         )

@@ -84,7 +84,10 @@ def largest(amounts: Mapping[str, float], most: int) -> list[str]:
 def _verdict(check: Mapping[str, Any] | None) -> str:
     if check is None:
         return "off"
-    done = f"{check['scenarios']:,} scenarios re-priced" + ", and the results corrected" * check["corrected"]
+    done = (
+        f"trades re-priced: {check['trades']:,}, in {check['scenarios']:,} scenarios"
+        + ", and the results corrected" * check["corrected"]
+    )
     return f"{done}; the error left is {'within' if check['within_tolerance'] else 'not within'} the tolerance"
 
 

@@ -114,10 +114,8 @@ def measure_risk(
     if risk.check:
         is_correctable = risk.revaluation in _CORRECTED
         found = check(workers, book, scenarios, tail, 1 - np.array(levels), risk.tolerance, is_correctable)
-        if (
-            is_correctable
-            and (np.abs(found.errors) > np.maximum(_WORTH_CORRECTING * found.allowed, found.uncertainties)).any()
-        ):
+        is_clear = np.abs(found.errors) > np.maximum(_WORTH_CORRECTING * found.allowed, found.uncertainties)
+        if is_correctable and is_clear.any() and found.lines == len(book.lines):
             tail = found.corrected
     results = measures.measures(workers, book, scenarios, tail, levels, found)
     result = ValueAtRisk(
@@ -186,12 +184,13 @@ def _summary(found: Check, is_corrected: bool, risk: Risk, results: Sequence[Ris
         remedy = 'use revaluation "conditioning"'
         if risk.revaluation in _CORRECTED:
             remedy = 'raise inner_paths, with revaluation "nested" for options, or loosen tolerance'
+        measure = f"{percent(risk.levels[row])} {('VaR', 'shortfall')[column]}"
         warnings.warn(
-            f"revaluation: {risk.revaluation!r} may leave the {percent(risk.levels[row])} {('VaR', 'shortfall')[column]} "
-            f"wrong by {100 * risk.tolerance * matters.max():.2g}%, above the tolerance of {100 * risk.tolerance:g}%, "
+            f"revaluation: {risk.revaluation!r} may leave the {measure} wrong by "
+            f"{100 * risk.tolerance * matters.max():.2g}%, above the tolerance of {100 * risk.tolerance:g}%, "
             f"and its interval allows for that; {remedy}",
             ConvergenceWarning,
             stacklevel=4,
         )
     errors = measures.revaluation_errors(found, risk.levels, method.confidence)
-    return RiskCheck(len(found.indices), found.paths, errors, is_corrected, bool(excess.max() <= 1))
+    return RiskCheck(found.lines, len(found.indices), found.paths, errors, is_corrected, bool(excess.max() <= 1))

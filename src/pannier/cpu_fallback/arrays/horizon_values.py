@@ -69,20 +69,20 @@ class _Options:
         self.plan, self.forwards, self.strikes = plan, forwards, strikes
         products = plan.covariance @ forwards
         variance = _dot(forwards, products)
-        leads = variance > 1e-12 * (plan.covariance.diagonal() @ forwards**2)
+        leads = variance > plan.least_lead * (plan.covariance.diagonal() @ forwards**2)
         self.slopes = np.where(leads, products / np.sqrt(np.maximum(variance, _TINY)), plan.spare_slopes[:, None])
         self.up = _Side.of(slice(plan.longs), 1.0, strikes, forwards, self.slopes)
         self.down = _Side.of(slice(plan.longs, None), -1.0, strikes, forwards, self.slopes)
 
     def calls(self) -> Floats:
         up, down = self.up, self.down
-        reach = 8.5 + np.max([up.most_slope, -up.least_slope, down.most_slope, -down.least_slope], axis=0)
-        gap = up.mean_slope - down.mean_slope
+        steepest = np.max([up.most_slope, -up.least_slope, down.most_slope, -down.least_slope], axis=0)
+        reach, gap = steepest + 8.5, up.mean_slope - down.mean_slope
         guess = (up.mean_slope + down.mean_slope) / 2 - _log_ratio(up.total, down.total) / np.maximum(gap, 1e-20)
         start = np.where(gap > 0, np.clip(guess, -reach, reach), 0.0)
         at_start, values = np.where(up.total > down.total, 1.0, -1.0), np.zeros(len(start))
         may_recross = up.least_slope < down.most_slope
-        bendings = (np.array([up.most_slope - up.least_slope, down.most_slope - down.least_slope]) / 2) ** 2 + 1e-12
+        bendings = (np.array([up.most_slope - up.least_slope, down.most_slope - down.least_slope]) / 2) ** 2
 
         open_lanes = np.flatnonzero((up.total > 0) & (down.total > 0))
         for way, lanes in ((-1.0, open_lanes), (1.0, open_lanes[may_recross[open_lanes]])):
@@ -96,14 +96,16 @@ class _Options:
                     at_start[lanes] = sign = np.where(h > 0, 1.0, -1.0)
                 heading = way * at_start[lanes]
                 height, fall = sign * h, sign * heading * (drop - rise)
-                newton = height / np.maximum(fall, _TINY)
-                arrived = newton < _CLOSE
+                newton = np.clip(height / np.maximum(fall, _TINY), -1e100, 1e100)
+                lands = ~may_recross[lanes] & (abs(newton) * steepest[lanes] < 0.05)
+                lands &= newton * newton * bendings[:, lanes].sum(axis=0) < _CLOSE * fall
+                arrived = (newton < _CLOSE) | lands
                 sign = np.where(arrived, -sign, sign)
-                position = position + heading * arrived * np.clip(newton, -_CLOSE, _CLOSE)
+                position = position + heading * arrived * np.where(lands, newton, np.clip(newton, -_CLOSE, _CLOSE))
                 if arrived.any():
-                    crossing = (part[..., arrived] for part in (lanes, means, slopes, position, heading, sign))
+                    crossing = (part[..., arrived] for part in (lanes, slopes, position, heading, sign))
                     values[lanes[arrived]] += self._crossing_values(*crossing)
-                bending = bendings[(sign > 0).astype(int), lanes]
+                bending = bendings[(sign > 0).astype(int), lanes] + 1e-12
                 radical = np.sqrt(fall * fall + 2 * bending * height * ~arrived)
                 nearing = ~arrived & (fall > 0)
                 onward = np.where(nearing, 2 * height, radical + abs(fall)) / np.where(nearing, radical + fall, bending)
@@ -112,9 +114,8 @@ class _Options:
                 lanes, position, sign = lanes[walking], position[walking], sign[walking]
         return values + (at_start > 0) * (1.0 if self.plan.digital else up.total - down.total)
 
-    def _crossing_values(
-        self, lanes: Ints, means: Floats, slopes: Floats, z: Floats, heading: Floats, after: Floats
-    ) -> Floats:
+    def _crossing_values(self, lanes: Ints, slopes: Floats, z: Floats, heading: Floats, after: Floats) -> Floats:
+        means = terms_at(self.forwards[:, lanes], slopes, z)
         shares = np.zeros_like(means)  # each term's covariance with the sum, given z
         for k, row in enumerate(self.plan.covariance):
             residual = row[: k + 1, None] - slopes[: k + 1] * slopes[k]
@@ -123,6 +124,7 @@ class _Options:
             shares[:k] += excess[:k] * means[k]
         shares *= means
         variance, rise, bend = np.maximum(shares.sum(axis=0), 0.0), _dot(means, slopes), _dot(means * slopes, slopes)
+        z = z - np.clip((means.sum(axis=0) - self.strikes[lanes]) * rise / (rise * rise + 1e-30), -_CLOSE, _CLOSE)
         square = np.sqrt(np.maximum(rise**4 + variance * (2.4 * bend**2 + 0.25 * variance), _TINY))
         weight, chance = np.exp(-z * z / 2) / np.sqrt(8 * math.pi * square), ndtr(-heading * z)
         if self.plan.digital:

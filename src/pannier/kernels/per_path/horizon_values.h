@@ -13,20 +13,24 @@ namespace pannier {
 template <class Real> struct HorizonPlan {
   int settled, open, longs, width, nodes, digital, side;
   const int* sources;
-  Real strike;
+  Real strike, least_lead;
   const Real *elasticities, *levels, *covariance, *spare_slopes, *node_weights, *node_factors;
 
   PANNIER_INLINE HorizonPlan(const int* ints, const Real* reals)
       : settled(ints[0]), open(ints[1]), longs(ints[2]), width(ints[3]), nodes(ints[4]), digital(ints[5]),
-        side(ints[6]), sources(ints + 7), strike(reals[0]), elasticities(reals + 1),
+        side(ints[6]), sources(ints + 7), strike(reals[0]), least_lead(reals[1]), elasticities(reals + 2),
         levels(elasticities + Index(settled + open) * width), covariance(levels + settled + open),
         spare_slopes(covariance + Index(open) * open), node_weights(spare_slopes + open),
         node_factors(node_weights + nodes) {}
 
-  template <class V> PANNIER_INLINE V term(int k, Rows<V> moves) const {
-    V move = {};
-    for (Index at = Index(k) * width; at < Index(k + 1) * width; ++at) move += moves[sources[at]] * elasticities[at];
-    return exponential(move) * levels[k];
+  // A term whose first source is negative moves as the one before it, whose multiplier is still in `multiplier`.
+  template <class V> PANNIER_INLINE V term(int k, Rows<V> moves, V& multiplier) const {
+    if (sources[Index(k) * width] >= 0) {
+      V move = {};
+      for (Index at = Index(k) * width; at < Index(k + 1) * width; ++at) move += moves[sources[at]] * elasticities[at];
+      multiplier = exponential(move);
+    }
+    return multiplier * levels[k];
   }
 };
 
@@ -46,7 +50,7 @@ template <class V> struct SideOfSum {
       least_slope = lesser(least_slope, slopes[k]);
       most_slope = greater(most_slope, slopes[k]);
     }
-    mean_slope /= greater(total, splat<V>(Format<Real>::tiny));
+    mean_slope = Lanes<V>::quotient(mean_slope, greater(total, splat<V>(Format<Real>::tiny)));
   }
 
   // A bound on the second derivative of its logarithm in z.
@@ -61,7 +65,7 @@ template <class V> struct SideOfSum {
       rise += means[k] * slopes[k];
     }
     sum = greater(constant + sum * sign, splat<V>(Format<Real>::tiny));
-    growth = rise * sign / sum;
+    growth = Lanes<V>::quotient(rise * sign, sum);
     return sum;
   }
 };
@@ -83,17 +87,19 @@ template <class V> struct ScenarioOption {
       variance += forwards[k] * product;
       gross += forwards[k] * forwards[k] * row[k];
     }
-    const MaskOf<V> leads = variance > gross * Real(Format<Real>::is_double ? 1e-12 : 1e-5);
+    const MaskOf<V> leads = variance > gross * (plan.least_lead + Real(Format<Real>::is_double ? 0 : 1e-5));
     const V unit = Real(1) / Lanes<V>::root(greater(variance, splat<V>(Format<Real>::tiny)));
     for (int k = 0; k < plan.open; ++k) slopes[k] = leads ? slopes[k] * unit : splat<V>(plan.spare_slopes[k]);
   }
 
   // What a crossing adds to a call: the tail beyond it, where the excess has the sign `after`, and the variance's term.
-  PANNIER_INLINE V crossing_value(V z, V heading, V after) const {
-    V rise = {}, bend = {}, variance = {}, variance_rise = {};
+  // It is about `shift` from z, where the means were last found: a series moves them, and Newton's method finishes.
+  template <bool digital> PANNIER_INLINE V crossing_value(V z, V shift, V heading, V after) const {
+    V excess = -strike, rise = {}, bend = {}, variance = {}, variance_rise = {};
     for (int k = 0; k < plan.open; ++k) {
       const Real* row = plan.covariance + Index(k) * plan.open;
       const V slope = slopes[k];
+      excess += means[k] *= polynomial(slope * shift, 1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120);
       const auto weighted = [&](int l) {
         const V residual = row[l] - slope * slopes[l];
         return means[l] * residual * polynomial(residual, 1, 1. / 2, 1. / 6);
@@ -110,12 +116,13 @@ template <class V> struct ScenarioOption {
       bend += means[k] * slope * slope;
     }
     variance = greater(variance, V{});
+    z += shift - clamp(Lanes<V>::quotient(excess * rise, rise * rise + Real(1e-30)), Real(1e-3));
     // M' squared, kept from zero by what is exact where the mean only touches the strike.
     const V fourth = rise * rise * rise * rise + variance * (Real(2.4) * bend * bend + Real(0.25) * variance);
     const V square = Lanes<V>::root(greater(fourth, splat<V>(Format<Real>::tiny)));
     const V weight = normal_density(z) * Real(0.5) / Lanes<V>::root(square);
     const V chance = normal_distribution(-heading * z);
-    if (plan.digital) {  // minus the call's derivative by the strike
+    if constexpr (digital) {  // minus the call's derivative by the strike
       const V run = rise / square;
       return after * chance - weight * run * (variance_rise - variance * (z + bend * run));
     }
@@ -141,13 +148,15 @@ template <class V> struct ScenarioOption {
                     log_ratio(up.total, down.total) / greater(gap, splat<V>(1e-20));
     const V start = gap > Real(0) ? lesser(greater(guess, -reach), reach) : V{};
 
+    const MaskOf<V> may_recross = up.least_slope < down.most_slope;
+
     V value = {}, at_start = up.total > down.total ? splat<V>(1) : splat<V>(-1), heading = {};
     for (int way = 0; way < 2; ++way) {
-      MaskOf<V> walking = way ? is_open & (up.least_slope < down.most_slope) : is_open;
+      MaskOf<V> walking = way ? is_open & may_recross : is_open;
       V position = start, sign = at_start;
       heading = -heading;
       for (bool is_first = way == 0; Lanes<V>::any(walking);) {
-        V newton, onward;
+        V shift, onward;
         MaskOf<V> arrived, moving;
         do {
           V long_growth, short_growth;
@@ -159,8 +168,12 @@ template <class V> struct ScenarioOption {
             is_first = false;
           }
           const V height = sign * h, fall = sign * heading * (short_growth - long_growth);
-          newton = height / greater(fall, splat<V>(tiny));
-          arrived = walking & (newton < close);
+          const V newton = height / greater(fall, splat<V>(tiny));
+          // The only crossing can be taken from farther off, wherever Newton's step lands close to it.
+          const MaskOf<V> lands = (!may_recross) & (magnitude(newton) * steepest < Real(0.05)) &
+                                  (newton * newton * (up.curvature() + down.curvature()) < close * fall);
+          arrived = walking & ((newton < close) | lands);
+          shift = heading * (lands ? newton : clamp(newton, close));
           // After a crossing the parabola starts from zero, and bends with the other side.
           const V bending = ((arrived ? -sign : sign) > Real(0) ? down.curvature() : up.curvature()) + Real(1e-12);
           const V radical = Lanes<V>::root(fall * fall + Real(2) * bending * (arrived ? V{} : height));
@@ -171,11 +184,14 @@ template <class V> struct ScenarioOption {
           position = moving ? position + heading * onward : position;
           walking = walking & (heading * position <= reach);
         } while (Lanes<V>::any(moving & walking));
-        const V crossing = position + heading * clamp(newton, close);
-        if (Lanes<V>::any(arrived)) value += arrived ? crossing_value(crossing, heading, -sign) : V{};
-        position = crossing + heading * onward;
+        if (Lanes<V>::any(arrived)) {
+          const V added = plan.digital ? crossing_value<true>(position, shift, heading, -sign)
+                                       : crossing_value<false>(position, shift, heading, -sign);
+          value += arrived ? added : V{};
+        }
+        position += shift + heading * onward;
         sign = -sign;
-        walking = arrived & (up.least_slope < down.most_slope) & (heading * position <= reach);
+        walking = arrived & may_recross & (heading * position <= reach);
       }
     }
     return value + (at_start > Real(0) ? (plan.digital ? splat<V>(1) : up.total - down.total) : V{});
@@ -187,15 +203,16 @@ PANNIER_INLINE void horizon_values(const int* ints, const RealOf<V>* reals, Rows
   using Real = RealOf<V>;
   const HorizonPlan<Real> plan(ints, reals);
   const Rows<V> terms = outputs.from(1);
-  V strike = splat<V>(plan.strike);
-  for (int k = 0; k < plan.settled; ++k) strike -= plan.term(k, moves);
+  V strike = splat<V>(plan.strike), multiplier = {};
+  for (int k = 0; k < plan.settled; ++k) strike -= plan.term(k, moves, multiplier);
   V excess = -strike;
-  for (int k = 0; k < plan.open; ++k) excess += terms[k] = plan.term(plan.settled + k, moves);
+  for (int k = 0; k < plan.open; ++k) excess += terms[k] = plan.term(plan.settled + k, moves, multiplier);
 
-  const ScenarioOption<V> option{plan, strike, terms.from(plan.open), terms.from(2 * plan.open), terms.from(3 * plan.open)};
+  const Rows<V> forwards = terms.from(plan.open), slopes = forwards.from(plan.open);
+  const ScenarioOption<V> option{plan, strike, forwards, slopes, slopes.from(plan.open)};
   V call = {};
   for (int node = 0; node < plan.nodes; ++node) {
-    for (int k = 0; k < plan.open; ++k) option.forwards[k] = terms[k] * plan.node_factors[Index(node) * plan.open + k];
+    for (int k = 0; k < plan.open; ++k) forwards[k] = terms[k] * plan.node_factors[Index(node) * plan.open + k];
     call += option.call() * plan.node_weights[node];
   }
   // With nothing open, a difference at rounding level is a tie, as in `Problem.effective_strikes`.
