@@ -47,7 +47,7 @@ def cost() -> None:
 
 def defaults() -> None:
     def rows() -> Iterator[tuple[object, ...]]:
-        for name in ("basket-2x10", "digital-2x10", "negative-correlation-2x10", "staggered-5x12", "index-32x32"):
+        for name in ("basket-2x10", "digital-2x10", "negative-correlation-2x10", "staggered-5x12", "asian-1x252"):
             run = functools.partial(pn.greeks, *workload(name))
             found = min(run(), run(), key=lambda result: result.seconds)
             yield name, f"{found.paths:,}", math.ceil(1e3 * found.seconds)

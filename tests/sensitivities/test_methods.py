@@ -99,6 +99,19 @@ def test_backends_agree(name, backend_name):
         assert found[label].value == pytest.approx(estimate.value, rel=1e-7, abs=1e-10), label
 
 
+def test_staggered_fixings_are_summed_link_by_link_to_the_same_greeks(backend_name):
+    curve = {"times": [0.35, 0.8], "vols": [0.4, 0.35]}
+    market = pn.Market({f"S{i}": pn.Schwartz(50, curve, 0.5 * i, 4) for i in range(4)}, 0.4)
+    trade = pn.Call([pn.Average(f"S{i}", TIMES + 0.03 * i) for i in range(4)], 200)
+    found, expected = (
+        flat(pn.greeks(trade, market, pn.Method(paths=64, backend=backend)))
+        for backend in (backend_name, "numpy" if backend_name != "numpy" else "auto")
+    )
+    assert [each.value for each in found.values()] == pytest.approx(
+        [each.value for each in expected.values()], rel=1e-9
+    )
+
+
 @pytest.mark.parametrize("name", METHODS[:5])
 def test_single_precision(name):
     trade = pn.Call(legs(), 180)

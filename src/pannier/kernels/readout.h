@@ -10,19 +10,19 @@ namespace pannier {
 
 // Reads `Readout.packed`.
 template <class Real> struct Readout {
-  int terms, links, drivers, steps, periods, segments, classes, gammas, cegas, raws;
+  int terms, links, drivers, steps, periods, segments, classes, gammas, cegas, raws, by_links;
   const int *link_terms, *link_drivers, *link_steps, *period_starts, *pair_classes, *segment_table;
   const Real *elasticities, *loadings, *carries, *ageing, *pair_weights, *lengths;
   Recursion<Real> map;
 
   PANNIER_INLINE Readout(const int* ints, const Real* reals)
       : terms(ints[0]), links(ints[1]), drivers(ints[2]), steps(ints[3]), periods(ints[4]), segments(ints[5]),
-        classes(ints[6]), gammas(ints[7]), cegas(ints[8]), raws(ints[9]), link_terms(ints + 12),
-        link_drivers(link_terms + links), link_steps(link_drivers + links), period_starts(link_steps + links),
-        pair_classes(period_starts + periods + 1), segment_table(pair_classes + cegas), elasticities(reals),
-        loadings(reals + links), carries(loadings + links), ageing(carries + drivers * steps),
-        pair_weights(ageing + cegas), lengths(pair_weights + Index(3) * cegas * periods),
-        map(ints + ints[10], reals + ints[11]) {}
+        classes(ints[6]), gammas(ints[7]), cegas(ints[8]), raws(ints[9]), by_links(ints[10]),
+        link_terms(ints + 13), link_drivers(link_terms + links), link_steps(link_drivers + links),
+        period_starts(link_steps + links), pair_classes(period_starts + periods + 1),
+        segment_table(pair_classes + cegas), elasticities(reals), loadings(reals + links), carries(loadings + links),
+        ageing(carries + drivers * steps), pair_weights(ageing + cegas),
+        lengths(pair_weights + Index(3) * cegas * periods), map(ints + ints[11], reals + ints[12]) {}
 };
 
 template <class V> PANNIER_INLINE void clear(Rows<V> rows, Index count) {
@@ -54,9 +54,22 @@ PANNIER_INLINE void add_pairs(const Readout<RealOf<V>>& plan, Rows<V> tails, con
   }
 }
 
+// Adds what the pairs' l_i r_j + r_i l_j gain when driver i's two tails rise by `left` and `right`.
+template <class V>
+PANNIER_INLINE void add_rise(const Readout<RealOf<V>>& plan, Rows<V> tails, int i, V left, V right,
+                             const RealOf<V>* scales, Rows<V> sums) {
+  int pair = i * (i + 1) / 2;
+  for (int j = 0; j < plan.drivers; pair += j < i ? 1 : j + 1, ++j) {
+    V gain = left * tails[2 * j + 1] + right * tails[2 * j];
+    if (j == i) gain = RealOf<V>(2) * (gain + left * right);
+    sums[pair] += gain * scales[plan.pair_classes[pair]];
+  }
+}
+
 // Price's theorem: the derivative by the covariance of two drivers' noise in a step is H between the terms' exposures
 // to them. Going back in time, those are running sums. `sums` has the cegas, the vol segments and the ageing, and
-// `work` two rows for each driver and one for each pair.
+// `work` two rows for each driver and one for each pair. `by_links`, each link's gain counts back to the start of its
+// period at once, which is the same sum at less work when few drivers fix in each step.
 template <class V>
 PANNIER_INLINE void add_noise(const Readout<RealOf<V>>& plan, Rows<V> left, Rows<V> right, Rows<V> sums, Rows<V> work) {
   const Rows<V> tails = work, by_rate = work.from(2 * plan.drivers), segments = sums.from(plan.cegas);
@@ -69,11 +82,16 @@ PANNIER_INLINE void add_noise(const Readout<RealOf<V>>& plan, Rows<V> left, Rows
           tails[2 * i] *= carry;
           tails[2 * i + 1] *= carry;
         }
+      const RealOf<V>* lengths = plan.lengths + Index(s) * plan.classes;
+      if (plan.by_links && s + 1 == plan.period_starts[p + 1]) add_pairs(plan, tails, lengths, by_rate);
       for (; k >= 0 && plan.link_steps[k] == s; --k) {
-        tails[2 * plan.link_drivers[k]] += left[plan.link_terms[k]] * plan.loadings[k];
-        tails[2 * plan.link_drivers[k] + 1] += right[plan.link_terms[k]] * plan.loadings[k];
+        const int i = plan.link_drivers[k];
+        const V l = left[plan.link_terms[k]] * plan.loadings[k], r = right[plan.link_terms[k]] * plan.loadings[k];
+        if (plan.by_links) add_rise(plan, tails, i, l, r, lengths, by_rate);
+        tails[2 * i] += l;
+        tails[2 * i + 1] += r;
       }
-      add_pairs(plan, tails, plan.lengths + Index(s) * plan.classes, by_rate);
+      if (!plan.by_links) add_pairs(plan, tails, lengths, by_rate);
     }
     const RealOf<V>* weights = plan.pair_weights + Index(3) * p * plan.cegas;
     const int* segment = plan.segment_table + p * plan.drivers;

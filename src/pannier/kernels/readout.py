@@ -18,13 +18,15 @@ class NoiseTables:
     A *period* is a run of steps, between two of `period_starts`, in which no vol changes. A pair's derivative by its
     covariance rate in a period is the sum over those steps, weighted by its class's column of `lengths`. It then goes
     to the pair's cega and to the two drivers' vol `segments`, by `pair_weights`. `ageing` weighs the first step for
-    theta. `carries[s, i]` is how much of driver i's noise in step s is left a step later.
+    theta. `carries[s, i]` is how much of driver i's noise in step s is left a step later. `spans` are like `lengths`, but
+    reach back to the start of the step's period.
     """
 
     carries: Floats
     period_starts: Ints
     pair_classes: Ints
     lengths: Floats
+    spans: Floats
     pair_weights: Floats  # (periods, pairs, 3)
     segments: Ints  # (periods, drivers)
     segment_count: int
@@ -75,16 +77,17 @@ class Readout:
     @functools.cached_property
     def packed(self) -> Packed:
         ints, reals = [self.link_terms, self.link_drivers, self.link_steps], [self.elasticities, self.loadings]
-        steps = periods = segments = classes = cegas = 0
+        steps = periods = segments = classes = cegas = by_links = 0
         if (noise := self.noise) is None:
             ints.append(np.zeros(1, dtype=np.int64))
         else:
             (steps, classes), segments = noise.lengths.shape, noise.segment_count
             periods, cegas, _ = noise.pair_weights.shape
+            by_links = len(self.loadings) * self.drivers + periods * cegas < steps * cegas
             ints += [noise.period_starts, noise.pair_classes, noise.segments.ravel()]
-            reals += [noise.carries, noise.ageing, noise.pair_weights, noise.lengths]
+            reals += [noise.carries, noise.ageing, noise.pair_weights, noise.spans if by_links else noise.lengths]
         sizes = [self.terms, len(self.loadings), self.drivers, steps, periods, segments, classes]
-        sizes += [self.gammas, cegas, self.raws]
+        sizes += [self.gammas, cegas, self.raws, by_links]
         ends = [len(sizes) + 2 + sum(map(len, ints)), sum(part.size for part in reals)]
         return pack([sizes, ends, *ints, self.greeks.packed.ints], [*reals, self.greeks.packed.reals])
 

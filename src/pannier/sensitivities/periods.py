@@ -67,11 +67,13 @@ class Periods:
         halves = np.where(first == second, 0.5, 1.0)  # Price's ½, which a pair of two drivers takes twice
         pair_decay = drivers.decay[first] + drivers.decay[second]
         decays, classes = np.unique(pair_decay, return_inverse=True)
+        since = drivers.times - np.append(0.0, np.repeat(drivers.times[self.starts[:-1] - 1], np.diff(self.starts)))
         return NoiseTables(
             carries=np.exp(-drivers.decay * np.append(drivers.lengths[1:], 0.0)[:, None]),
             period_starts=self.starts,
             pair_classes=classes,
             lengths=decayed_length(decays, drivers.lengths[:, None]),
+            spans=decayed_length(decays, since[:, None]),
             pair_weights=self.shares(first, second).transpose(1, 0, 2) * halves[:, None],
             segments=self.segments,
             segment_count=len(self.stalled),
