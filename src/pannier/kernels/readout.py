@@ -18,8 +18,8 @@ class NoiseTables:
     A *period* is a run of steps, between two of `period_starts`, in which no vol changes. A pair's derivative by its
     covariance rate in a period is the sum over those steps, weighted by its class's column of `lengths`. It then goes
     to the pair's cega and to the two drivers' vol `segments`, by `pair_weights`. `ageing` weighs the first step for
-    theta. `carries[s, i]` is how much of driver i's noise in step s is left a step later. `spans` are like `lengths`, but
-    reach back to the start of the step's period.
+    theta. `carries[s, i]` is how much of driver i's noise in step s is left a step later. `spans` are like `lengths`,
+    but reach back to the start of the step's period.
     """
 
     carries: Floats
