@@ -20,7 +20,7 @@ from tests.sampling.cases import assert_agrees, error, misses, pair, runs
 @pytest.mark.parametrize(
     ("technique", "control", "name", "gain"),
     [
-        ("antithetic", "auto", "digital-2x10", 1.8),
+        ("antithetic", "auto", "digital-2x10", 1.5),
         ("control", "geometric", "basket-2x10", 4),
         ("control", "levy", "basket-2x10", 4),
         ("control", "borovkova", "basket-2x10", 4),

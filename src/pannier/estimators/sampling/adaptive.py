@@ -12,7 +12,7 @@ import numpy as np
 
 from pannier.arrays import Floats, Ints
 from pannier.estimators.sampling.functions import PointFunction, host_doubles, values_at
-from pannier.estimators.sampling.neighbours import with_spills
+from pannier.estimators.sampling.neighbours import FLAT, with_spills
 from pannier.estimators.sampling.partition import Boxes, Partitioned
 from pannier.estimators.sampling.pilots import PILOT_CELLS, Purpose, Survey, pilot_block, pilot_stream
 from pannier.estimators.sampling.shares import dyadic_shares
@@ -21,7 +21,7 @@ from pannier.method import Method
 
 _PROBE = 0.15**0.5  # from the centre, in widths: the three-point Gauss-Legendre rule
 _SPREAD_POINTS = 32
-_FEWEST_BOXES, _MOST_BOXES = 64, 256
+_FEWEST_BOXES, _USUAL_BOXES, _MOST_BOXES = 16, 64, 256
 _PILOT_WORK = 1 << 26
 _THINNEST = 2.0**-36
 _MOST_CONTROL_TERMS = 256
@@ -44,8 +44,9 @@ def partitioned(
     spread = backend.uniforms(pilot_stream(method, function.dimensions), pilot_block(Purpose.BOXES, _SPREAD_POINTS))
     fitted_axes = min(axes, _MOST_CONTROL_TERMS // function.outputs) if controls else 0
     examiner = _Examiner(function, backend, survey, host_doubles(backend, spread), fitted_axes)
-    pilot_paths = min(_PILOT_WORK // function.cells, (method.paths or method.max_paths or _PILOT_WORK) // 8)
-    most = min(_MOST_BOXES, max(_FEWEST_BOXES, pilot_paths // (2 * examiner.points_in_a_box)))
+    cost = 2 * examiner.points_in_a_box  # of one more box, in paths
+    by_budget = max(_USUAL_BOXES, (method.paths or method.max_paths or _PILOT_WORK) // (8 * cost))
+    most = max(_FEWEST_BOXES, min(_MOST_BOXES, by_budget, _PILOT_WORK // (function.cells * cost)))
 
     leaves = examiner.examine(np.zeros((axes, 1)), np.ones((axes, 1)))
     while True:
@@ -112,7 +113,7 @@ class _Examiner:
         slopes, bends = (above - below) / (2 * _PROBE), (above + below - 2 * centre) / (2 * _PROBE**2)
         centred = self.spread[:fitted].T - 0.5
         left = inside - centred @ slopes[:, :fitted] - centred**2 @ bends[:, :fitted]
-        helps = (left.var(axis=1) < inside.var(axis=1) / 2)[:, None]
+        helps = ((left.var(axis=1) < inside.var(axis=1) / 2) & (inside.std(axis=1) > FLAT * units))[:, None]
         left = np.where(helps, left, inside)
         boxes = Boxes(lows, widths, left.mean(axis=1), (helps * slopes)[:, :fitted], (helps * bends)[:, :fitted])
 
@@ -123,9 +124,11 @@ class _Examiner:
         swings = (swings / units[:, None]).sum(axis=0)
         variances = (left.var(axis=1) / units**2).sum(axis=0)
         surveyed, leaning = self._surveyed(boxes, ~helps[:, 0] / units)
-        is_missed = (surveyed > 4 * variances) | ~swings.any(axis=0)
+        is_missed = (surveyed > 4 * variances) | (swings.max(axis=0) < FLAT)
         chosen = np.where(is_missed, leaning.argmax(axis=0), swings.argmax(axis=0))
-        return _Examined(boxes, np.sqrt(np.maximum(variances, surveyed)), chosen)
+        # With their last digits dropped, ties fall the same way on every backend.
+        deviations = np.sqrt(np.maximum(variances, surveyed)).astype(np.float32).astype(float)
+        return _Examined(boxes, deviations * (deviations > FLAT), chosen)
 
     def _evaluate(self, lows: Floats, widths: Floats) -> Floats:
         """(outputs, points, boxes): at the centre, the probes below it, those above, and then the spread points."""
@@ -148,5 +151,5 @@ class _Examiner:
             expected = len(survey.weights) * width.prod()
             variances[index] = masses.sum() / max(expected, survey.weights[within].sum())
             sides = np.sign(survey.points[:, within] - (low + width / 2)[:, None])
-            leaning[:, index] = np.abs(sides @ masses) * preference
+            leaning[:, index] = np.abs(sides @ masses) * preference * (variances[index] > FLAT**2)
         return variances, leaning

@@ -11,7 +11,7 @@ from pannier.estimators.sampling.partition import Boxes
 
 _SPILL = 1 / 3  # of a box's deviation, supposed in a slab of the same thickness beyond each of its faces
 _TIERS = 2
-_FLAT = 1e-12
+FLAT = 1e-11  # of the whole function's deviation: less is rounding, which must not steer the subdivision
 
 
 def with_spills(boxes: Boxes, deviations: Floats, axes: Ints, units: Floats) -> tuple[Floats, Ints]:
@@ -32,9 +32,9 @@ def with_spills(boxes: Boxes, deviations: Floats, axes: Ints, units: Floats) -> 
     towards = np.where(slabs.min(axis=0) < 1, cut[slabs.argmin(axis=0)], axes[source])
     deviations, axes = deviations.copy(), axes.copy()
     # Two flat boxes at different levels have a step between them.
-    steps = np.flatnonzero((deviations[source] < _FLAT) & (deviations[target] < _FLAT))
+    steps = np.flatnonzero((deviations[source] < FLAT) & (deviations[target] < FLAT))
     heights = np.abs((boxes.constants[:, source[steps]] - boxes.constants[:, target[steps]]) / units).max(axis=0)
-    steps, heights = steps[heights > _FLAT], heights[heights > _FLAT]
+    steps, heights = steps[heights > FLAT], heights[heights > FLAT]
     deviations[target[steps]] = passed[steps] * heights / 2
     axes[target[steps]] = cut[overlaps[:, steps].argmin(axis=0)]
     for _ in range(_TIERS):

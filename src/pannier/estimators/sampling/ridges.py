@@ -12,22 +12,34 @@ from pannier.qmc.constructions import Construction
 from pannier.qmc.stages import apply
 
 _LEAST_BEND, _MOST_BEND = 0.12, 0.75  # the normal density's own is −1
-_MOST_AXES = 64
+_MOST_AXES, _TRIAL_AXES = 64, 4
+_ITERATIONS = 2
 
 
 def ridge(construction: Construction, duals: Floats, drift: Floats) -> tuple[Floats, Floats]:
     """Axes, a row each, and widths. With `duals` λ, the log payoff bends by Lᵀ diag(λ) L across the `drift` Lᵀλ."""
-    factor, along, rising = construction.factor, unit_columns(drift[:, None]), np.maximum(duals, 0.0)
-    if rising @ (construction.variances - apply(factor, along)[:, 0] ** 2) < _LEAST_BEND:
-        return np.zeros((0, factor.inputs)), np.zeros(0)
-    basis = np.eye(factor.inputs, min(factor.inputs, _MOST_AXES))
-    if factor.inputs > _MOST_AXES:  # the leading ones, by subspace iteration
-        basis = np.random.default_rng(0).standard_normal(basis.shape)
-        for _ in range(2):
-            basis = np.linalg.qr(exposures(construction, rising[:, None] * apply(factor, basis)))[0]
-    basis, sizes, _ = np.linalg.svd(basis - along @ (along.T @ basis), full_matrices=False)
-    basis = basis[:, sizes > 1e-6]
+    for count in (_TRIAL_AXES, _MOST_AXES):
+        bends, axes = _leading_bends(construction, duals, unit_columns(drift[:, None]), count)
+        if bends.max(initial=0.0) < _LEAST_BEND / 2:
+            break
+    is_wide = bends > _LEAST_BEND
+    return axes[:, is_wide].T, (1 - np.minimum(bends[is_wide], _MOST_BEND)) ** -0.5
+
+
+def _leading_bends(construction: Construction, duals: Floats, along: Floats, count: int) -> tuple[Floats, Floats]:
+    """By subspace iteration on the upward part, from a fixed start."""
+    factor, rising = construction.factor, np.maximum(duals, 0.0)[:, None]
+
+    def across(vectors: Floats) -> Floats:
+        basis, sizes, _ = np.linalg.svd(vectors - along @ (along.T @ vectors), full_matrices=False)
+        return basis[:, sizes > 1e-6 * np.abs(vectors).max(initial=0.0)]
+
+    basis = across(np.random.default_rng(0).standard_normal((factor.inputs, min(count, factor.inputs))))
+    for _ in range(_ITERATIONS if factor.inputs > count else 0):
+        if basis.size:
+            basis = across(exposures(construction, rising * apply(factor, basis)))
+    if not basis.size:
+        return np.zeros(0), basis
     moves = apply(factor, basis)
     bends, axes = np.linalg.eigh(moves.T @ (duals[:, None] * moves))
-    is_wide = bends > _LEAST_BEND
-    return (basis @ axes[:, is_wide]).T, (1 - np.minimum(bends[is_wide], _MOST_BEND)) ** -0.5
+    return bends, basis @ axes
