@@ -10,6 +10,7 @@ from pannier.estimators.distributions import student_quantile
 from pannier.pricing import price_problem
 from pannier.problem.reduction import reduce
 from tests.pricing.exact import two_factor_price
+from tests.pricing.random_trades import random_trade
 
 
 @pytest.mark.parametrize("name", ["basket-2x10", "spread-5x12", "far-strike-2x10", "digital-2x10"])
@@ -89,10 +90,18 @@ def test_reaching_the_cap_warns_at_the_callers_line(cap):
 def test_single_precision_is_honest_or_refuses(backend_name):
     price = pn.price(*workload("spread-5x12"), pn.Method(precision="single", backend=backend_name))
     assert abs(price.value - CONVERGED["spread-5x12"][0]) < 2 * (price.high - price.value)
-    market = pn.Market({"A": pn.Black(100, 0.01), "B": pn.Black(100, 0.01)}, 0.99)
+    quiet = pn.Call(pn.Average("A", np.arange(1, 64) / 252), 100), pn.Market({"A": pn.Black(100, 0.05)})
+    assert pn.price(*quiet, pn.Method(precision="single", backend=backend_name)).converged
+    market = pn.Market({"A": pn.Black(100, 0.3001), "B": pn.Black(100, 0.3)}, 1.0)
     narrow = pn.Call(pn.Average("A", [0.5, 1]) - pn.Average("B", [0.5, 1]), 0)
     with pytest.raises(pn.InputError, match='precision: "single" rounds'):
         pn.price(narrow, market, pn.Method(precision="single", backend=backend_name))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_single_precisions_interval_holds_its_rounding(seed):
+    prices = [pn.price(*random_trade(seed), pn.Method(paths=2**15, precision=name)) for name in ("single", "double")]
+    assert prices[0].low <= prices[1].value <= prices[0].high
 
 
 def test_progress_rises_and_can_stop_the_run():

@@ -10,7 +10,7 @@ from pannier.estimators.engine import SCRAMBLES
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.mean_path import frozen_price
 from pannier.estimators.moment_controls import Residual
-from pannier.estimators.pilot import Pilot, forecast_paths, run_pilot
+from pannier.estimators.pilot import Pilot, forecast_paths, run_pilot, single_rounding
 from pannier.estimators.preintegration import Aim, Preintegration, preintegrate, take_aim
 from pannier.estimators.quadrature import quadrature_estimator
 from pannier.kernels.backend import Backend, KernelIntegrand
@@ -57,7 +57,7 @@ def _simulated(
     pilot = run_pilot(sampler, [plan], problem.payoff.side, backend)
     tolerances = np.maximum(method.rtol * np.abs(pilot.values[0]), atol)
     terms = len(plan.slopes)
-    first_count = max(256 if terms <= 32 else 128 if terms <= 256 else 64, 32 * (len(sampler.tilt.shares) - 1))
+    first_count = max(256 if terms <= 32 else 128 if terms <= 256 else 64, 8 * (len(sampler.tilt.shares) - 1))
     first_count = 1 << (first_count - 1).bit_length()
     residual = Residual(setup.construction, problem.covariance, plan.slopes[None])
     degree = _worthwhile_degree(pilot, residual, method, tolerances, SCRAMBLES * first_count)
@@ -70,13 +70,25 @@ def _simulated(
         if sliced is not None:
             return sliced
     controlled = pilot.controlled(residual, degree, fitted)
+    while degree and (controlled.systematic[0] > tolerances / 10 + deviations / 1e7).any():  # legs that all but cancel
+        degree -= 1
+        controlled = pilot.controlled(residual, degree, pilot.fit(degree))
+    integrand = KernelIntegrand(sampler, controlled.plans[0])
+    systematic = controlled.systematic[0] + _neglected_value(setup, pilot, problem.payoff.side)
+    if method.precision == "single":
+        systematic = systematic + single_rounding(integrand, backend)
+    offset, magnitude = controlled.offsets[0], controlled.magnitudes[0]
     return Estimator(
-        KernelIntegrand(sampler, controlled.plans[0]),
-        controlled.offsets[0],
-        controlled.magnitudes[0],
-        systematic=controlled.systematic[0],
-        first_count=first_count,
+        integrand, offset, magnitude, systematic=systematic, first_count=first_count, rounding_measured=True
     )
+
+
+def _neglected_value(setup: Preintegration, pilot: Pilot, side: int) -> Floats | float:
+    """Far regions add to the cheaper of the call and the put. A pilot knows that only roughly, hence the factor."""
+    if not setup.neglected:
+        return 0.0
+    other = pilot.values[0] - pilot.frozen[0] + frozen_price(setup.conditioning, -side)[0]
+    return 4 * setup.neglected * (np.minimum(np.abs(pilot.values[0]), np.abs(other)) + pilot.fit(0)[1][0] / 16)
 
 
 def _worthwhile_degree(pilot: Pilot, residual: Residual, method: Method, tolerances: Floats, fewest: int) -> int:
@@ -95,4 +107,4 @@ def _may_slice(method: Method, setup: Preintegration) -> bool:
     plan = setup.conditioning
     ordered = method.construction in ("auto", "pca") and not setup.construction.truncated
     roomy = (method.max_paths or _WORTH_SLICING) >= _WORTH_SLICING and len(plan.slopes) + 8 * len(plan.strikes) <= 2048
-    return method.paths is None and method.precision == "double" and ordered and roomy
+    return method.paths is None and method.precision == "double" and ordered and roomy and not setup.neglected

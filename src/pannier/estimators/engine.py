@@ -90,9 +90,12 @@ class _Tally:
         self.estimator, self.backend, self.method, self.allowed = estimator, backend, method, allowed
         self.progress, self.fraction, self.done = progress, 0.0, 0
         self.latest: Run | None = None
-        precision = "double" if estimator.integrand is None else backend.precision
+        precision = "double" if estimator.integrand is None or estimator.rounding_measured else backend.precision
         self.floor = abs(estimator.scale) * (_ROUNDING[precision] * estimator.magnitude + estimator.systematic)
-        negligible = np.maximum(_NEGLIGIBLE * estimator.size, 2 * _ROUNDING["double"] * estimator.magnitude)
+        size, rounding = estimator.size, 2 * _ROUNDING["double"] * estimator.magnitude
+        negligible = np.where(
+            size, np.minimum(np.maximum(rounding, _NEGLIGIBLE * size), 1e3 * _NEGLIGIBLE * size), rounding
+        )
         self.atol = abs(estimator.scale) * negligible if method.atol is None else method.atol
 
     def exact(self) -> Run:

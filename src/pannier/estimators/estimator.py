@@ -40,6 +40,7 @@ class Estimator:
     first_count: int = 256  # the paths of each scramble at the first look: enough to have met what matters
     least_block: int = 1  # the paths of a block, where each block has a high fixed cost
     nodes: int = 0  # of a quadrature that gave `offset`: they are reported as its paths
+    rounding_measured: bool = False  # single precision's error is in `systematic`, not inferred from `magnitude`
     biased: bool = False
 
 

@@ -66,9 +66,14 @@ def frozen_price(plan: Conditioning, side: int) -> tuple[Floats, Floats]:
     masses, strike_masses = plan.frozen_masses[:, :-1], plan.frozen_masses[:, -1]
     # A tail's relative rounding error grows with the square of its distance.
     steepness = 1 + plan.anchors**2 / 4
-    if plan.digital:
-        return whole + strike_masses, np.abs(whole) + steepness * np.abs(strike_masses)
     sizes, strikes = np.abs(plan.forwards), plan.strikes
+    if plan.digital:
+        # Rounding the terms moves the crossing, by more where they cancel.
+        slopes = np.abs(plan.anchor_factors @ (plan.forwards * plan.slopes)) + 1e-300
+        moves = (strike_masses != 0) * np.exp(plan.anchors**2 / -2) / 2.5 * (plan.anchor_factors @ sizes)
+        return whole + strike_masses, np.abs(whole) + steepness * np.abs(strike_masses) + moves / np.maximum(
+            slopes, moves * 1e-15
+        )
     price = whole * (plan.forwards.sum() - strikes) + (masses @ plan.forwards - strikes * strike_masses)
     tails = np.abs(masses) @ sizes + np.abs(strikes * strike_masses)
     return price, np.abs(whole) * (sizes.sum() + np.abs(strikes)) + steepness * tails

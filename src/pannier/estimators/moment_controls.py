@@ -82,8 +82,10 @@ def control_means(plans: Sequence[Conditioning], residual: Residual, degree: int
     moments = np.concatenate(list(residual.moments())) if degree > 2 else None
     spread = of_sum @ moments if moments is not None else residual.moments_times(of_sum)
     means[3], means[4] = (spread * of_sum).sum(axis=1), (spread * of_slope).sum(axis=1)
-    unit = sizes[1] * residual.covariance.variances.max()
-    sizes[3:5] = sizes[1:3] * unit
+    construction = residual.construction
+    variances = construction.variances if construction.complete else residual.covariance.variances  # M's own size
+    sizes[3] = (np.abs(of_sum) @ np.sqrt(variances)) ** 2
+    sizes[4] = sizes[3] * np.abs(plans[0].slopes).max()
     if moments is not None:
         # E[(L_i − 1)(L_j − 1)(L_k − 1)] = M_ij M_ik + M_ij M_jk + M_ik M_jk + M_ij M_jk M_ik
         weighted = (moments * row for row in of_sum)
@@ -92,5 +94,5 @@ def control_means(plans: Sequence[Conditioning], residual: Residual, degree: int
         means[5] = (of_sum * (3 * squares + triangles)).sum(axis=1)
         means[6] = (2 * of_sum * spread * (of_slope @ moments) + of_slope * (squares + triangles)).sum(axis=1)
         means[6] += mean_v * means[3]
-        sizes[5:7] = sizes[3:5] * unit
+        sizes[5:7] = sizes[3:5] * (np.abs(of_sum) @ variances)
     return means.T, sizes.T

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pannier.arrays import Floats
+from pannier.arrays import EPSILON, Floats
+from pannier.backends import make_backend
 from pannier.estimators.estimator import PILOT_SCRAMBLE
 from pannier.estimators.mean_path import frozen_price
 from pannier.estimators.moment_controls import Residual, control_means
-from pannier.kernels.backend import Backend
+from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.conditioning import CONTROL_POWERS, Conditioning
 from pannier.kernels.plans import Block, Sampler
 
 _CONTROLS_OF_DEGREE = (1, 3, 5, 7)
 _PRODUCTS = ((0, 1), (0, 2), (1, 1), (1, 2), (3, 1), (3, 2))  # each control as an earlier one times u or v
 _MOST_PATHS, _FEWEST_PATHS, _CELLS = 512, 64, 1 << 17
+_ROUNDING_SCRAMBLES = 8
 _MORO_ERROR = 1e-8  # what the inverse normal's error does to a mean, relative to the spread of what is simulated
 
 
@@ -62,8 +64,8 @@ class Pilot:
         return Controlled(
             [plan.changed(coefficients=table) for plan, table in zip(self.plans, tables, strict=True)],
             self.frozen + (coefficients * means).sum(axis=1).reshape(shape),
-            self.frozen_magnitudes + (np.abs(coefficients) * sizes).sum(axis=1).reshape(shape),
-            _MORO_ERROR * deviations,
+            self.frozen_magnitudes,
+            _MORO_ERROR * deviations + 4 * EPSILON * (np.abs(coefficients) * sizes).sum(axis=1).reshape(shape),
         )
 
 
@@ -89,6 +91,14 @@ def run_pilot(sampler: Sampler, plans: Sequence[Conditioning], side: int, backen
         means.append(centres[:, -1, 0])
     frozen, magnitudes = np.array([frozen_price(plan, side) for plan in plans]).transpose(1, 0, 2)
     return Pilot(probes, np.concatenate(grams), frozen, magnitudes, frozen + means)
+
+
+def single_rounding(integrand: KernelIntegrand, backend: Backend) -> Floats:
+    """A bound of what single precision adds to the integrand's mean, from the same points in NumPy's double."""
+    count = max(4, min(64, _CELLS // _ROUNDING_SCRAMBLES // integrand.cells))
+    block = Block(range(PILOT_SCRAMBLE, PILOT_SCRAMBLE + _ROUNDING_SCRAMBLES), 0, count)
+    errors = (integrand.block_sums(backend, block) - integrand.block_sums(make_backend("numpy"), block)) / count
+    return 2 * (np.abs(errors.mean(axis=0)) + errors.std(axis=0))
 
 
 def forecast_paths(deviations: Floats, tolerances: Floats) -> float:

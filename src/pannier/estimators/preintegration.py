@@ -9,7 +9,7 @@ from pannier.arrays import Floats
 from pannier.errors import InputError
 from pannier.estimators import tilts
 from pannier.estimators.mean_path import condition
-from pannier.estimators.modes import find_modes, starting_directions
+from pannier.estimators.modes import RELEVANT, find_modes, starting_directions
 from pannier.kernels.conditioning import Conditioning
 from pannier.kernels.plans import Sampler, Tilt
 from pannier.method import Method
@@ -19,7 +19,8 @@ from pannier.qmc.streams import make_stream
 
 _MOST_CELLS = 10_000_000
 _FAR = 1.5  # standard deviations to the strike, past which the way there is searched for
-_RELEVANT = 32.0  # a mode whose squared distance is larger by this holds 1e-7 of the nearest one's mass
+_REACHED = 6.0  # the squared distance from a centre past which a mode is seldom met
+_WORTH_DENSE = 2048
 _TOLERABLE_VARIANCE = 4.0  # of a term's logarithm, about the nearest centre
 _LARGEST_SINGLE_EXPONENT, _FARTHEST_SINGLE = 60.0, 12.5
 
@@ -28,22 +29,27 @@ _LARGEST_SINGLE_EXPONENT, _FARTHEST_SINGLE = 60.0, 12.5
 class Aim:
     """The pre-integrated z is `direction` · X, normalised. `modes` are the duals of the far regions that matter.
 
-    `distance` is that of the nearest mode, for the strike where it is farthest.
+    `distance` is that of the nearest mode, for the strike where it is farthest. `unexplored` is as in `Modes`.
     """
 
     direction: Floats
     conditioning: Conditioning
     modes: Floats
     distance: float = 0.0
+    unexplored: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Preintegration:
-    """`sampler` draws the terms given everything but z, and `conditioning` integrates over z."""
+    """`sampler` draws the terms given everything but z, and `conditioning` integrates over z.
+
+    `neglected` guesses the mass of the far regions that the sampler does not reach, as a multiple of the others'.
+    """
 
     construction: Construction
     sampler: Sampler
     conditioning: Conditioning
+    neglected: float = 0.0
 
 
 def take_aim(problem: Problem) -> Aim:
@@ -60,7 +66,7 @@ def take_aim(problem: Problem) -> Aim:
     aim = aim_along(problem, forwards, np.empty((len(forwards), 0)))
     plan = aim.conditioning
     order = np.argsort(plan.strikes).tolist()
-    middle, duals, direction, distance = order[len(order) // 2], [], forwards, 0.0
+    middle, duals, direction, distance, unexplored = order[len(order) // 2], [], forwards, 0.0, 0.0
     for rung in dict.fromkeys((middle, order[0], order[-1])):
         strike, anchor = float(plan.strikes[rung]), abs(float(plan.anchors[rung]))
         crosses = bool(plan.frozen_masses[rung].any())
@@ -69,11 +75,13 @@ def take_aim(problem: Problem) -> Aim:
         modes = find_modes(forwards, covariance, strike, min(anchor, 6.0) if crosses else 3.0)
         if len(modes.distances):
             nearest = float(modes.distances[0])
-            duals.append(modes.duals[:, modes.distances**2 < nearest**2 + _RELEVANT])
-            distance = max(distance, nearest)
+            duals.append(modes.duals[:, modes.distances**2 < nearest**2 + RELEVANT])
+            distance, unexplored = max(distance, nearest), max(unexplored, modes.unexplored)
             if rung == middle and nearest > 0.1:
                 direction = modes.duals[:, 0] * math.copysign(1.0, modes.duals[:, 0] @ forwards)
-    return aim_along(problem, direction, np.hstack(duals), distance) if duals else aim
+    if not duals:
+        return aim
+    return dataclasses.replace(aim_along(problem, direction, np.hstack(duals), distance), unexplored=unexplored)
 
 
 def aim_along(problem: Problem, direction: Floats, modes: Floats, distance: float = 0.0) -> Aim:
@@ -124,18 +132,33 @@ def preintegrate(problem: Problem, method: Method, aim: Aim) -> Preintegration:
     if method.variance_fraction == 1:  # a truncated model must not depend on the strike
         weights = weights * plan.anchor_factors[len(plan.strikes) // 2]
     construction = construct(problem.covariance, method, weights, direction=aim.direction)
+    beyond, neglected = _beyond_columns(problem, aim, construction), aim.unexplored
+    if beyond.max(initial=0.0) > tilts.COVERED and method.construction == "auto" and len(weights) <= _WORTH_DENSE:
+        dense = dataclasses.replace(method, construction="pca")  # only known columns can be tilted
+        construction, beyond = construct(problem.covariance, dense, weights, direction=aim.direction), 0 * beyond
     if construction.truncated and construction.slopes is not None:
         plan = condition(plan.forwards, construction.slopes, plan.strikes, plan.digital, aim.distance)
-    centres, _ = tilts.covering_centres(aim.modes.T @ construction.columns)
+    centres, gaps = tilts.covering_centres(aim.modes.T @ construction.columns)
+    if (missed := gaps + beyond > _REACHED).any():
+        squares = (aim.modes * problem.covariance.times(aim.modes)).sum(axis=0)
+        neglected += float(np.exp(np.minimum(aim.distance**2 - squares[missed], 0.0) / 2).sum())
     if not plan.digital and construction.variances.max() > tilts.COVERED:
         centres, plan = _tame_heavy_tails(centres, plan, construction)
     tilt = tilts.mixture(centres, construction, weights)
-    return Preintegration(construction, residual_sampler(plan.forwards, construction, tilt, method), plan)
+    return Preintegration(construction, residual_sampler(plan.forwards, construction, tilt, method), plan, neglected)
 
 
 def residual_sampler(forwards: Floats, construction: Construction, tilt: Tilt, method: Method) -> Sampler:
     stream = make_stream(method, tilt.selectors + construction.factor.inputs)
     return Sampler(stream, tilt, construction.factor, forwards * np.exp(construction.variances / -2))
+
+
+def _beyond_columns(problem: Problem, aim: Aim, construction: Construction) -> Floats:
+    """The part of each mode's squared distance that lies along neither z nor the factor's known columns."""
+    if construction.truncated or not aim.modes.size or construction.complete:
+        return np.zeros(aim.modes.shape[1])
+    known = ((aim.modes.T @ construction.columns) ** 2).sum(axis=1) + (aim.conditioning.slopes @ aim.modes) ** 2
+    return (aim.modes * problem.covariance.times(aim.modes)).sum(axis=0) - known
 
 
 def _tame_heavy_tails(centres: Floats, plan: Conditioning, construction: Construction) -> tuple[Floats, Conditioning]:

@@ -10,7 +10,7 @@ from pannier.qmc.constructions import Construction
 
 _WIDENED, _WIDENING, _WIDEST = 6, 0.75, 1.6
 COVERED = 2.0  # the squared distance from a centre that its own points reach often enough
-_MOST_CENTRES = 64
+_MOST_CENTRES = 256
 
 
 def covering_centres(targets: Floats) -> tuple[Floats, Floats]:

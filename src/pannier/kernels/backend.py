@@ -37,7 +37,8 @@ class KernelIntegrand:
 
     @property
     def cells(self) -> int:
-        return max(self.sampler.factor.inputs, self.sampler.factor.outputs) + self.kernel.outputs + self.kernel.scratch
+        factor, tilting = self.sampler.factor, self.sampler.tilt.shifts.size // 32
+        return max(factor.inputs, factor.outputs) + tilting + self.kernel.outputs + self.kernel.scratch
 
     def block_sums(self, backend: "Backend", block: Block) -> Floats:
         return backend.kernel_sums(self.sampler, self.kernel, block)

@@ -94,14 +94,16 @@ template <class V> struct CrossingSearch {
   using Real = RealOf<V>;
   V position, side;  // side is +1 where f > 0, else -1, and 0 before the first look
   V crossing;        // the latest one, after which f is on `side`
+  V least_step;      // it grows with each step, so that legs which all but cancel do not make the search crawl
   MaskOf<V> found;
 
   PANNIER_INLINE CrossingSearch(const Conditioning<Real>& plan, MaskOf<V> wanted)
-      : position(wanted ? splat<V>(plan.lowest) : splat<V>(plan.highest)), side{}, crossing{}, found{} {}
+      : position(wanted ? splat<V>(plan.lowest) : splat<V>(plan.highest)), side{}, crossing{},
+        least_step(splat<V>(Real(4e-4))), found{} {}
 
   // Moves each lane to its next crossing, and says whether any lane has one.
   PANNIER_INLINE bool advance(const Conditioning<Real>& plan, Real strike, Rows<V> terms) {
-    constexpr Real tiny = Format<Real>::tiny, least_step = Real(1e-3);  // a pair closer than that holds no value
+    constexpr Real tiny = Format<Real>::tiny;
     found = MaskOf<V>{};
     for (MaskOf<V> moving = position < plan.highest; Lanes<V>::any(moving);
          moving = (position < plan.highest) & !found) {
@@ -123,11 +125,12 @@ template <class V> struct CrossingSearch {
       // Only rounding, or the least step, can carry h past zero.
       const MaskOf<V> passed = height < Real(0), near = magnitude(newton) < Format<Real>::root_epsilon;
       const MaskOf<V> arrived = moving & (passed | ((slope < Real(0)) & near));
-      crossing = arrived ? position + clamp(newton, least_step) : crossing;
+      crossing = arrived ? position + clamp(newton, Real(1e-3)) : crossing;
       side = arrived ? -side : side;
       const V onward = arrived ? safe_step(plan, side, V{}, magnitude(slope)) : step;
-      const MaskOf<V> closing = (!arrived) & (slope < Real(0)) & (newton < 8 * least_step);
-      position = moving ? position + greater(onward, closing ? newton * Real(0.125) : splat<V>(least_step)) : position;
+      const MaskOf<V> closing = (!arrived) & (slope < Real(0)) & (newton < Real(8) * least_step);
+      position = moving ? position + greater(onward, closing ? newton * Real(0.125) : least_step) : position;
+      least_step = moving ? lesser(least_step * Real(1.08), splat<V>(0.25)) : least_step;
       found = found | arrived;
     }
     return Lanes<V>::any(found);

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from pannier.arrays import Bools, Floats, Ints
 from pannier.kernels.conditioning import Conditioning
 
-_TINY, _CLOSE_ENOUGH, _LEAST_STEP = 1e-300, 3e-8, 1e-3
+_TINY, _CLOSE_ENOUGH = 1e-300, 3e-8
 
 
 class NearCrossing(NamedTuple):
@@ -58,7 +58,7 @@ def every_crossing(plan: Conditioning, strike: int, terms: Floats, sides: Floats
     is_long = plan.forwards > 0
     readings = np.array([is_long, is_long * plan.slopes, ~is_long * -1.0, ~is_long * -plan.slopes])
     paths = np.arange(terms.shape[1])
-    position, side = np.full(len(paths), plan.lowest), None
+    position, side, least_step = np.full(len(paths), plan.lowest), None, 4e-4
     while len(paths):
         longs, long_slope, shorts, short_slope = readings @ terms_at(terms[:, paths], slopes, position)
         longs, shorts = longs + max(-level, _TINY), shorts + max(level, _TINY)
@@ -72,12 +72,12 @@ def every_crossing(plan: Conditioning, strike: int, terms: Floats, sides: Floats
         side = np.where(arrived, -side, side)
         sides[paths] = side
         if arrived.any():
-            places = position + np.clip(newton, -_LEAST_STEP, _LEAST_STEP)
+            places = position + np.clip(newton, -1e-3, 1e-3)
             yield Crossings(paths[arrived], places[arrived], side[arrived])
         onward = _safe_step(plan, side, np.where(arrived, 0.0, height), np.where(arrived, np.abs(slope), slope))
-        closing = ~arrived & (slope < 0) & (newton < 8 * _LEAST_STEP)
-        position = position + np.maximum(onward, np.where(closing, newton / 8, _LEAST_STEP))
-        moving = position < plan.highest
+        closing = ~arrived & (slope < 0) & (newton < 8 * least_step)
+        position = position + np.maximum(onward, np.where(closing, newton / 8, least_step))
+        moving, least_step = position < plan.highest, min(1.08 * least_step, 0.25)
         paths, position, side = paths[moving], position[moving], side[moving]
 
 
