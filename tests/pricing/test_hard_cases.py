@@ -36,6 +36,8 @@ def test_too_many_ways_widen_the_interval():
     price = pn.price(*basket(400, 1.2, 2.5), pn.Method(paths=2**12))
     assert price.low < independent_tail(400, 1.2, 2.5)[0] < price.high
     assert not price.converged
+    with pytest.raises(pn.InputError, match="too many separate ways"):
+        pn.greeks(*basket(400, 1.2, 2.5), only="delta")
 
 
 @pytest.mark.parametrize(("dates", "strike"), [(12, 15), (200, 2.2)])

@@ -92,10 +92,8 @@ def test_single_precision_is_honest_or_refuses(backend_name):
     assert abs(price.value - CONVERGED["spread-5x12"][0]) < 2 * (price.high - price.value)
     quiet = pn.Call(pn.Average("A", np.arange(1, 64) / 252), 100), pn.Market({"A": pn.Black(100, 0.05)})
     assert pn.price(*quiet, pn.Method(precision="single", backend=backend_name)).converged
-    market = pn.Market({"A": pn.Black(100, 0.3001), "B": pn.Black(100, 0.3)}, 1.0)
-    narrow = pn.Call(pn.Average("A", [0.5, 1]) - pn.Average("B", [0.5, 1]), 0)
     with pytest.raises(pn.InputError, match='precision: "single" rounds'):
-        pn.price(narrow, market, pn.Method(precision="single", backend=backend_name))
+        pn.price(*quiet, pn.Method(rtol=0, atol=1e-13, precision="single", backend=backend_name))
 
 
 @pytest.mark.parametrize("seed", range(12))

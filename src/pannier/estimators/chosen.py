@@ -54,7 +54,8 @@ def _struck(problem: Problem, method: Method, backend: Backend, techniques: tupl
 
 
 def _preintegrated(problem: Problem, method: Method, backend: Backend, techniques: tuple[str, ...]) -> Estimator:
-    setup, payoff, controls = preintegrate(problem, method, take_aim(problem)), problem.payoff, "control" in techniques
+    setup = preintegrate(problem, method, take_aim(problem)).whole()
+    payoff, controls = problem.payoff, "control" in techniques
     offset, magnitude = frozen_price(setup.conditioning, payoff.side)
     estimator = Estimator(None, offset, magnitude)
     if setup.construction.factor.inputs:

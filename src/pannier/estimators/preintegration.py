@@ -20,6 +20,7 @@ from pannier.qmc.streams import make_stream
 _MOST_CELLS = 10_000_000
 _FAR = 1.5  # standard deviations to the strike, past which the way there is searched for
 _REACHED = 6.0  # the squared distance from a centre past which a mode is seldom met
+_NEGLIGIBLE_SHARE = 1e-4
 _WORTH_DENSE = 2048
 _TOLERABLE_VARIANCE = 4.0  # of a term's logarithm, about the nearest centre
 _LARGEST_SINGLE_EXPONENT, _FARTHEST_SINGLE = 60.0, 12.5
@@ -50,6 +51,15 @@ class Preintegration:
     sampler: Sampler
     conditioning: Conditioning
     neglected: float = 0.0
+
+    def whole(self) -> "Preintegration":
+        """Itself, for an estimator that cannot widen its interval by what is neglected."""
+        if self.neglected > _NEGLIGIBLE_SHARE:
+            raise InputError(
+                "strike: can be reached in too many separate ways, each too rare to sample, for an error bar that "
+                "can be trusted; ask for the price with the default method, or bring the strike nearer"
+            )
+        return self
 
 
 def take_aim(problem: Problem) -> Aim:

@@ -94,7 +94,7 @@ class Chain:
 
         by_vol = np.einsum("sij,ij,sj->si", by_rate, drivers.correlation, drivers.vols)
         pillar_vegas = tuple(
-            _pillar_vegas(curve, np.bincount(curve.segments(drivers.times), by_vol[:, index], len(curve.pillars)))
+            _pillar_vegas(curve, curve.segments(drivers.times), by_vol[:, index])
             for index, curve in enumerate(self.origin.curves)
         )
         cega = np.einsum("sij,si,sj->ij", by_rate, drivers.vols, drivers.vols)
@@ -134,14 +134,17 @@ class Chain:
             yield origin.quanto_driver, drivers.decay, is_foreign * tails(-by_link * origin.law.loading, drivers.decay)
 
 
-def _pillar_vegas(curve: VolCurve, by_forward_vol: Floats) -> Floats:
+def _pillar_vegas(curve: VolCurve, segments: Ints, by_step_vol: Floats) -> Floats:
     """From v_p² Δt_p = σ_p² t_p − σ_{p−1}² t_{p−1}. A pillar beside a forward vol of zero has no derivative: NaN."""
+    by_forward_vol = np.bincount(segments, by_step_vol, len(curve.pillars))
     if len(curve.pillars) == 1:
         return by_forward_vol
     if not curve.implied.any():  # all vols are zero, and rise together: every forward vol rises one for one
         return by_forward_vol
     with np.errstate(divide="ignore", invalid="ignore"):
         lengths = np.diff(curve.pillars, prepend=0.0)
-        by_variance = np.where(by_forward_vol == 0, 0.0, by_forward_vol / (2 * curve.forward * lengths))
+        by_variance = np.where(
+            np.arange(len(lengths)) > segments[-1], 0.0, by_forward_vol / (2 * curve.forward * lengths)
+        )
         vegas = -2 * curve.implied * curve.pillars * np.diff(by_variance, append=0.0)
     return np.where(np.isfinite(vegas), vegas, np.nan)

@@ -71,7 +71,7 @@ def _turned(problem: Problem, method: Method, aim: Aim, direction: Floats) -> Pr
 
 def _set_up(problem: Problem, method: Method, aim: Aim) -> Preintegration:
     """Widened less than for a price: a Greek varies in the middle of the distribution too, where that adds noise."""
-    setup = preintegrate(problem, method, aim)
+    setup = preintegrate(problem, method, aim).whole()
     shares = (setup.sampler.tilt.scales - 1) ** 2
     tilt = dataclasses.replace(setup.sampler.tilt, scales=1 + _WIDENING * shares / (shares.sum() + 1e-300))
     return dataclasses.replace(setup, sampler=dataclasses.replace(setup.sampler, tilt=tilt))
