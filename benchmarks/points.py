@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import sobol_seq
 from scipy import special, stats
 
 import pannier as pn
@@ -25,6 +26,9 @@ def rows():
         draw = functools.partial(getattr(pn.qmc, name), POINTS, DIMENSIONS)
         best, fallback, other = map(nanoseconds, (draw, functools.partial(draw, backend="numpy"), peer))
         yield name, best, fallback, other, other / best
+    slow = best_seconds(lambda: sobol_seq.i4_sobol_generate(40, 256), 3) / (40 * 256) * 1e9  # its most dimensions
+    best = nanoseconds(lambda: pn.qmc.sobol(POINTS, DIMENSIONS))
+    yield "sobol, beside sobol-seq", best, "", slow, slow / best
     uniforms = pn.qmc.sobol(POINTS, DIMENSIONS)
     best, other = nanoseconds(lambda: pn.qmc.inverse_normal(uniforms)), nanoseconds(lambda: special.ndtri(uniforms))
     yield "inverse_normal", best, "", other, other / best

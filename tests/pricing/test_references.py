@@ -89,9 +89,10 @@ def test_a_strike_six_deviations_out():
     exact = two_factor_price("call", (100, 80), (0.3, 0.3), 0.5, trade.strike)
     assert exact < 1e-7
     assert pn.price(trade, market).value == pytest.approx(exact, rel=2e-5)
-    asian = pn.price(*two_assets(strike=180 * math.exp(6 * 0.3)))
-    assert asian.converged
-    assert 0 < asian.high - asian.low < 1e-4 * asian.value
+    for kind, deviations in ((pn.Call, 6), (pn.Put, -6)):
+        asian = pn.price(*two_assets(kind, strike=180 * math.exp(deviations * 0.31)))
+        assert asian.converged
+        assert 0 < asian.high - asian.value < 1e-4 * asian.value
 
 
 def test_a_ladder_is_its_rungs():

@@ -1,8 +1,8 @@
 """Pre-integration of a relative performance option, which is exact for steps too.
 
-One standard normal z scales the reference's fixings after the initial period by y = exp(b z − b² / 2), and moves nothing
-else. The option then pays S y f(r y + p), with S the last price, and r y + p the lead over the basket. Its mean over z
-is S h(r, p), a sum of Black's formulas.
+One standard normal z scales the reference's fixings after the initial period by y = exp(b z − b² / 2), and moves
+nothing else. The option then pays S y f(r y + p), with S the last price, and r y + p the lead over the basket. Its mean
+over z is S h(r, p), a sum of Black's formulas.
 """
 
 import dataclasses

@@ -6,7 +6,7 @@ import numpy as np
 
 from pannier.arrays import Floats
 from pannier.estimators.degenerate import essential, in_units, linear_estimator
-from pannier.estimators.engine import SCRAMBLES
+from pannier.estimators.engine import SCRAMBLES, wished_tolerance
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.mean_path import frozen_price
 from pannier.estimators.moment_controls import Residual
@@ -34,8 +34,8 @@ def conditional_estimator(problem: Problem, method: Method, backend: Backend) ->
     if setup.construction.factor.inputs == 0:
         estimator = _exact(setup.conditioning, payoff.side)
     else:
-        atol = 1e-15 * size / unit if method.atol is None else method.atol / (abs(scale) or 1.0)
-        estimator = _simulated(problem, method, backend, aim, setup, atol)
+        atol = None if method.atol is None else method.atol / (abs(scale) or 1.0)
+        estimator = _simulated(problem, method, backend, aim, setup, size / unit, atol)
     return dataclasses.replace(estimator, scale=scale, size=size / unit, biased=setup.construction.truncated)
 
 
@@ -51,11 +51,11 @@ def _exact(plan: Conditioning, side: int) -> Estimator:
 
 
 def _simulated(
-    problem: Problem, method: Method, backend: Backend, aim: Aim, setup: Preintegration, atol: float
+    problem: Problem, method: Method, backend: Backend, aim: Aim, setup: Preintegration, size: float, atol: float | None
 ) -> Estimator:
     plan, sampler = setup.conditioning, setup.sampler
     pilot = run_pilot(sampler, [plan], problem.payoff.side, backend)
-    tolerances = np.maximum(method.rtol * np.abs(pilot.values[0]), atol)
+    tolerances = np.maximum(wished_tolerance(pilot.values[0], size * (atol is None), method.rtol), atol or 1e-200)
     terms = len(plan.slopes)
     first_count = max(256 if terms <= 32 else 128 if terms <= 256 else 64, 8 * (len(sampler.tilt.shares) - 1))
     first_count = 1 << (first_count - 1).bit_length()

@@ -26,6 +26,7 @@ Warn: TypeAlias = Callable[[str], object]
 SCRAMBLES = 16
 _ROUNDING = {"double": 4 * EPSILON, "single": 2.0**-23}
 _NEGLIGIBLE = 1e-15
+_FAR_RTOL, _FAR_SIZE, _FAR_EFFORT = 5e-5, 1e-20, 64  # a negligible price still gets four digits, if they come cheaply
 _UNMET = 3.0  # the rule of three: a region that none of n paths has met may hold 3 / n
 
 
@@ -49,7 +50,9 @@ def converge(
         return run
     if method.paths is not None:
         return tally.spend(method.paths)
-    run = tally.grow(method.max_paths or default_max_paths(estimator.integrand))
+    run = tally.grow(
+        method.max_paths or default_max_paths(estimator.integrand), allowed is None and method.atol is None
+    )
     if not run.converged:
         (warn or warn_user)(tally.shortfall(run))
     return run
@@ -61,6 +64,12 @@ def warn_user(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pannier":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def wished_tolerance(values: Floats, size: Floats | float, rtol: float) -> Floats:
+    """What a price aims for when no `atol` is given. For a far strike that is less than it needs to converge."""
+    far = np.minimum(np.maximum(_FAR_RTOL * np.abs(values), _FAR_SIZE * size), _NEGLIGIBLE * size)
+    return np.maximum(rtol * np.abs(values), far)
 
 
 def default_max_paths(integrand: Integrand) -> int:
@@ -111,7 +120,7 @@ class _Tally:
         counts = np.array([count] * whole + [left] * (left > 0), dtype=float)
         return self._summary(self._sums(segments, len(counts), 0, paths).sum(axis=0), counts)
 
-    def grow(self, cap: int) -> Run:
+    def grow(self, cap: int, refines: bool) -> Run:
         multiple = self._multiple_within(cap, "max_paths")
         if cap < 2 * multiple * SCRAMBLES:
             return self.spend(cap)
@@ -126,14 +135,23 @@ class _Tally:
             total, count = halves.sum(axis=0), goal
             run = self._summary(total, np.full(SCRAMBLES, float(count)), halves / half)
             ratio = self._excess(run)
-            if run.converged or count >= most or self._at_rounding_level(run):
+            if run.converged and refines and count * _FAR_EFFORT < most:
+                wished = wished_tolerance(run.values, abs(self.estimator.scale) * self.estimator.size, self.method.rtol)
+                ratio = float((run.half_widths / np.maximum(np.maximum(wished, 4 * self.floor), 1e-200)).max())
+                if ratio <= 1:
+                    return run
+            elif run.converged or count >= most or self._at_rounding_level(run):
                 return run
             # Errors fall at best as n^-1.2 or so, and overshooting costs more than another look.
             goal = min(most, count << min(3, max(1, math.floor(math.log2(ratio) / 1.2 + 0.5))))
             forecast = int(count * 2 * min(ratio, 1e6) ** 1.3)
 
     def shortfall(self, run: Run) -> str:
-        cause = "rounding error allows no better" if self._at_rounding_level(run) else "max_paths was reached"
+        cause = (
+            "rounding, or another error that paths cannot cut, is what is left"
+            if self._at_rounding_level(run)
+            else "max_paths was reached"
+        )
         remedy = "loosen rtol or atol" + ("" if self._at_rounding_level(run) else ", or raise max_paths")
         return (
             f"not converged: after {run.paths:,} paths {cause}, "

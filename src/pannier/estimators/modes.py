@@ -41,7 +41,7 @@ def starting_directions(forwards: Floats, covariance: Covariance) -> Floats:
 
 
 def find_modes(forwards: Floats, covariance: Covariance, strike: float, distance: float) -> Modes:
-    """From starts about `distance` out: whole assets first, then any smaller part that reaches the strike soon enough."""
+    """From starts about `distance` out: whole assets first, then smaller parts that reach the strike in time."""
     boundary = _Boundary(forwards, covariance, strike)
     first = starting_directions(forwards, covariance)
     modes = boundary.descend(*boundary.scaled(first, distance))
