@@ -63,12 +63,16 @@ def draw_growth() -> np.ndarray:
 
 
 def compare() -> None:
-    trades, growth, rows = book(200), draw_growth(), []
-    peer = best_seconds(lambda: levy_losses(trades, growth), 3)
-    for label, method, repeats in (("Pannier", pn.Method(), 2), ("Pannier, one thread", pn.Method(threads=1), 1)):
-        seconds = best_seconds(functools.partial(pn.value_at_risk, trades, MARKET, method, horizon=HORIZON), repeats)
-        rows.append([label, seconds, seconds / peer])
-    print_table(["whole run", "seconds", "ratio"], [["NumPy Levy, revaluation only", peer, 1.0], *rows])
+    trades, growth = book(200), draw_growth()
+    run = functools.partial(pn.value_at_risk, trades, MARKET, horizon=HORIZON)
+    works = {
+        "NumPy Levy, revaluation only": lambda: levy_losses(trades, growth),
+        "Pannier, with scenarios, self-check and contributions": run,
+        "the same on one thread": lambda: run(pn.Method(threads=1)),
+    }
+    # In turns, so that a slow spell of the machine falls on all of them.
+    seconds = np.min([[best_seconds(work, 1) for work in works.values()] for _ in range(2)], axis=0).tolist()
+    print_table(["", "seconds", "ratio"], ([k, v, v / seconds[0]] for k, v in zip(works, seconds, strict=True)))
     print(f"\nPeak memory: {peak_megabytes():.0f} MB\n")
 
     # Both errors are on the same scenarios, against the self-check's re-pricing at a tight tolerance.

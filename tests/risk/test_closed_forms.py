@@ -74,7 +74,7 @@ def test_importance_sampling_finds_both_tails_of_a_short_straddle():
     legs, z = pn.Average("F", [HORIZON]), np.linspace(-8, 8, 400_001)
     book = [pn.Call(legs, 103, quantity=-1), pn.Put(legs, 103, quantity=-1.2)]
     result = pn.value_at_risk(book, MARKET, horizon=HORIZON, confidence=0.9999, scenarios=16_384)
-    paid = np.maximum(price_at(z) - 103, 1.3 * (103 - price_at(z)))
+    paid = np.maximum(price_at(z) - 103, 1.2 * (103 - price_at(z)))
     beyond = (paid > result.var.value - result.value) * stats.norm.pdf(z) * (z[1] - z[0])
     assert min(beyond[z < 0].sum(), beyond[z > 0].sum()) > 1e-5
     assert beyond.sum() == pytest.approx(1e-4, rel=0.02)

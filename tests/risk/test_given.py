@@ -5,8 +5,10 @@ import datetime
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pannier as pn
+from pannier.risk.tail import Tail
 from tests.optional import need
 from tests.risk.books import ENERGY, black_call, mixed_book, profits_of
 
@@ -46,6 +48,16 @@ def test_overlapping_windows_widen_the_interval():
     independent = pn.value_at_risk(book, ENERGY, scenarios={"WTI": overlapping.pnl / 71}, **options)
     assert overlapping.es.value == pytest.approx(independent.es.value)
     assert overlapping.es.stderr > 1.5 * independent.es.stderr
+
+
+def test_intervals_cover_on_overlapping_windows():
+    rng, truth = np.random.default_rng(1), np.array([stats.norm.isf(0.01), stats.norm.pdf(stats.norm.isf(0.01)) / 0.01])
+    starts, hits = np.arange(27) * 1_000 // 27, np.zeros(2)
+    for _ in range(300):
+        tail = Tail(np.convolve(rng.normal(size=1_009), np.ones(10), "valid") / 10**0.5, np.ones(1_000))
+        estimates = (each(0.01, starts, 0.95) for each in (tail.var_estimate, tail.shortfall_estimate))
+        hits += [each.low <= value <= each.high for each, value in zip(estimates, truth, strict=True)]
+    assert hits.min() >= 275  # at a true 95%, fewer has a chance of 0.5%
 
 
 def test_a_contract_follows_its_strip_unless_it_is_named():

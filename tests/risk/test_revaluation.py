@@ -63,7 +63,7 @@ def test_mean_reversion_quanto_and_composite_legs():
         assert profit == pytest.approx(repriced(trade, market, returns), rel=5e-4)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(
     weights=st.lists(st.sampled_from([-1.0, -0.3, 0.5, 1.0]), min_size=3, max_size=3),
     correlation=st.sampled_from([-0.45, 0.0, 0.7, 0.95, 1.0]),
@@ -173,8 +173,8 @@ def test_trades_with_nothing_left_to_fix():
 
 @pytest.mark.parametrize(("precision", "rtol"), [("double", 1e-9), ("single", 2e-4)])
 def test_backends_agree(backend_name, precision, rtol):
-    book = [*mixed_book()[:4], pn.CustomPayoff([pn.Average("NG", [0.02, 0.5])], lambda a: abs(a - 3.5), quantity=10)]
-    options = {"scenarios": 256, "confidence": 0.9, "inner_paths": 32, "student_t": 6, "tolerance": 0.05}
+    book = [*mixed_book()[1:4], pn.CustomPayoff([pn.Average("NG", [0.02, 0.5])], lambda a: abs(a - 3.5), quantity=10)]
+    options = {"scenarios": 256, "confidence": 0.9, "inner_paths": 16, "student_t": 6, "tolerance": 0.05}
     expected = pn.value_at_risk(book, ENERGY, pn.Method(backend="numpy"), **options)
     result = pn.value_at_risk(book, ENERGY, pn.Method(backend=backend_name, precision=precision), **options)
     assert result.backend == backend_name

@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     }
     for title, flags in _OVERRIDES.items():
         for key, metavar, text in flags:
-            flag, kind = "--" + key.rpartition(".")[2].replace("_", "-"), _from_here if metavar == "FILE" else str
+            flag, kind = "--" + key.rpartition(".")[2].replace("_", "-"), from_here if metavar == "FILE" else str
             groups[title].add_argument(
                 flag, dest=key if "." in key else f".{key}", metavar=metavar, type=kind, help=text
             )
@@ -91,7 +91,7 @@ def execute(name: str, command: ModuleType, arguments: argparse.Namespace) -> in
     return max(SOME_TRADE_FAILED if failures(result) else 0, own_status or 0)
 
 
-def _from_here(word: str) -> str:
+def from_here(word: str) -> str:
     """A path on the command line starts from the current folder, and not from the job's."""
     return os.path.abspath(os.path.expanduser(word)) if may_be_path(word) and not is_from_history(word) else word
 

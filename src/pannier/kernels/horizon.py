@@ -84,7 +84,7 @@ class ScenarioConditioning(Conditioning):
 
     @functools.cached_property
     def packed(self) -> Packed:
-        ints, reals = Conditioning.packed.func(self)
+        ints, reals = Conditioning.packed.func(self)  # type: ignore[attr-defined]
         return pack([[len(reals)], ints], [reals, self.multipliers])
 
     def scenario(self, index: int) -> Conditioning:

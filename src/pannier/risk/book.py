@@ -105,7 +105,7 @@ def prepare(
     """Each holding's line, or in its place the reason that it has none."""
     tasks = [holdings[part] for part in batches([SETUP_COST] * len(holdings))]
     pricing = _Pricing.of(valuation.method, len(holdings)) if priced else None
-    return [line for lines in workers.map(_lines, (valuation, pricing), tasks, share) for line in lines]
+    return [line for lines in workers.map(_lines, (valuation, pricing), tasks, share, is_python=True) for line in lines]
 
 
 @dataclasses.dataclass(frozen=True)

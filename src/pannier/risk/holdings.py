@@ -66,9 +66,9 @@ def _held(position: Position, market: Market, horizon: float) -> Exposure:
     quote = market._quotes[name]
     is_future = isinstance(quote.model, Black)
     if quote.last_time < (0.0 if is_future else horizon - SAME_TIME):
-        end = describe_time(quote.last_time, market.date)
+        last = describe_time(quote.last_time, market.date)
         remedy = "remove the position" if is_future else "extend its curve to the horizon"
-        raise InputError(f"asset: {name!r} has no price after {end}; {remedy}")
+        raise InputError(f"asset: {name!r} has no price after {last}; {remedy}")
     end = min(max(horizon, _INSTANT), quote.last_time)
     growth = 1.0 if quote.own_yield is None else math.exp(quote.own_yield.integral(horizon))
     legs = [Average(name, [end], growth, fx="composite" if quote.fx else None)]

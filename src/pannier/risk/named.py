@@ -86,7 +86,7 @@ class _ByMoments:
             )
             is_random = second > 16 * EPSILON * (self.second.diagonal() @ scales**2)
             fit = fit_three_moments(mean, np.where(is_random, second, 1.0), third * is_random)
-            return np.where(is_random, fit.value(payoff, strikes), payoff.of_excess(mean - strikes))  # type: ignore[arg-type]
+            return np.where(is_random, fit.value(payoff, strikes), payoff.of_excess(mean - strikes))
         variance = second / mean**2
         if self.name == "gentle":
             proxy = mean * np.exp((variance - self.variances @ scales / mean) / 2)

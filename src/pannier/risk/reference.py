@@ -54,7 +54,8 @@ def reference_profits(
     runs = batches((costs * width + SETUP_COST * min(width, len(work.cases))).tolist())
     places = [(lines, slice(first, min(first + width, count))) for first in range(0, count, width) for lines in runs]
     holdings = book.holdings
-    results = workers.map(_profits, work, [(holdings[lines], part) for lines, part in places], share)
+    tasks = [(holdings[lines], part) for lines, part in places]
+    results = workers.map(_profits, work, tasks, share, is_python=bool(costs.mean() * count < SETUP_COST))
     replicates, by_line = np.zeros((SCRAMBLES, count)), np.empty((len(holdings), count))
     for profits, (lines, part) in zip(results, places, strict=True):
         replicates[:, part] += (profits if weights is None else weights[lines, None, None] * profits).sum(axis=0)

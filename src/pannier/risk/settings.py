@@ -42,7 +42,8 @@ def _to_level(value: Any) -> float:
 
 
 def _to_levels(value: Any) -> tuple[float, ...]:
-    written = value.replace(",", " ").split() if isinstance(value, str) and "." in value else value
+    is_list = isinstance(value, str) and ("." in value or value.count("%") > 1)  # else a comma is a decimal one
+    written = [part.strip() for part in value.split(",")] if is_list else value
     return to_tuple(written if is_sequence(written) else [written], _to_level, _MOST_LEVELS)
 
 

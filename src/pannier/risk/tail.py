@@ -15,7 +15,7 @@ from pannier.arrays import Floats, Ints
 from pannier.estimators.distributions import student_quantile
 from pannier.results import Estimate
 
-_MOST_DEGREES = 200
+_MOST_DEGREES, _MANY_EPISODES = 200, 10
 _SLACK = 1 + 1e-9  # 1 − 0.9 is just below a tenth, and must still hold 10 scenarios of 100
 
 
@@ -72,6 +72,8 @@ class Tail:
         quantile = _quantile(confidence, starts)
         margin = quantile * math.sqrt(max(deviations @ deviations, least)) / len(self.losses)
         low, high = self.var(probability + margin), self.var(max(probability - margin, 0.0))
+        unseen = self._unseen(probability, starts, confidence)
+        low, high = min(low, var - unseen), max(high, var + unseen)
         return Estimate(var + 0.0, (high - low) / (2 * quantile), low + 0.0, high + 0.0)
 
     def shortfall_estimate(self, probability: float, starts: Ints, confidence: float) -> Estimate:
@@ -81,10 +83,28 @@ class Tail:
         value, stderr = self.shortfall(probability) + 0.0, float(np.hypot.reduce(deviations))
         quantile = _quantile(confidence, starts)
         # A sample that lacks its rare large losses also looks less skewed: take an exponential's skewness at least.
-        least = 2 / math.sqrt(min(len(starts), self.rank(probability) + 1))
+        least = 2 / math.sqrt(max(self._runs_beyond(probability, starts), 1))
         skewness = max(float(((deviations / stderr) ** 3).sum()), least) if stderr else 0.0
         lean = skewness * (2 * quantile**2 + 1) / 6
-        return Estimate(value, stderr, value - quantile * stderr, value + (quantile + lean + lean**2) * stderr)
+        unseen = self._unseen(probability, starts, confidence)
+        below, above = max(quantile * stderr, unseen), max((quantile + lean + lean**2) * stderr, 1.5 * unseen)
+        return Estimate(value, stderr, value - below, value + above)
+
+    def _unseen(self, probability: float, starts: Ints, confidence: float) -> float:
+        """Where the tail is a few episodes, as in overlapping windows, their own spread says little of others.
+
+        This is then the half-width for a quantile that so many draws fix, if the tail falls as it does before VaR.
+        """
+        var, runs = self.var(probability), self._runs_beyond(probability, starts)
+        if not 0 < runs < min(_MANY_EPISODES, np.count_nonzero(self.losses > var) / 1.4):
+            return 0.0
+        nearer = min(10 * probability, 0.9)
+        scale = (var - self.var(nearer)) / math.log(nearer / probability)
+        return student_quantile(confidence, runs + 2) * scale / math.sqrt(runs)
+
+    def _runs_beyond(self, probability: float, starts: Ints) -> int:
+        """How many runs have a loss above VaR."""
+        return int(np.count_nonzero(np.maximum.reduceat(self.losses, starts) > self.var(probability)))
 
     def _deviations(self, values: Floats, starts: Ints) -> Floats:
         """Of the runs' sums from their shares of the total, scaled so that their squares add to its variance."""

@@ -18,7 +18,9 @@ from pannier.kernels.backend import Backend
 from pannier.method import Method
 from pannier.results import Progress
 
-Shared, Task, Result = TypeVar("Shared"), TypeVar("Task"), TypeVar("Result")
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 PIECE_COST = 5e7  # as `Valuer.cost`: short enough for Ctrl-C, and long against the cost of starting
 
@@ -27,18 +29,27 @@ class Workers:
     """`paths` counts the scenarios that have been revalued, for progress."""
 
     def __init__(self, method: Method, progress: Report | None, client: Any) -> None:
-        self.method, self.progress, self.client = dataclasses.replace(method, threads=1), progress, client
+        self.method, self.progress, self.client = method, progress, client
+        self.one_thread = dataclasses.replace(method, threads=1)
         is_serial = client is not None or resolve(method.backend) == "gpu"
         self.threads = 1 if is_serial else method.threads or core_count()
         self.fraction, self.paths = 0.0, 0
 
     def map(
-        self, function: Callable[[Shared, Task, Backend], Result], shared: Shared, tasks: Sequence[Task], share: float
+        self,
+        function: Callable[[Shared, Task, Backend], Result],
+        shared: Shared,
+        tasks: Sequence[Task],
+        share: float,
+        is_python: bool = False,
     ) -> Iterator[Result]:
-        """`share` is the part of what is left of the whole run that these tasks are expected to take."""
+        """`share` is the part of what is left of the whole run that these tasks are expected to take.
+
+        Tasks that are mostly Python take turns here: on threads they would spend as long again fighting for its lock.
+        """
         start, span = self.fraction, (1 - self.fraction) * share
         self.report(start)
-        for done, result in enumerate(self._results((function, self.method, shared), tasks), 1):
+        for done, result in enumerate(self._results(function, shared, tasks, is_python), 1):
             yield result
             self.report(start + span * done / len(tasks))
 
@@ -47,15 +58,16 @@ class Workers:
         if self.progress is not None:
             self.progress(Progress(fraction, self.paths, None))
 
-    def _results(self, work: Any, tasks: Sequence[Any]) -> Iterator[Any]:
+    def _results(self, function: Any, shared: Any, tasks: Sequence[Any], is_python: bool) -> Iterator[Any]:
         if self.client is not None:
             from pannier.cluster.spreading import spread
 
-            yield from spread(self.client, _perform, work, tasks)
-            return
-        with serial_blas:
-            perform = functools.partial(_perform, work)
-            yield from map(perform, tasks) if 1 in (self.threads, len(tasks)) else self._threaded(perform, tasks)
+            yield from spread(self.client, _perform, (function, self.one_thread, shared), tasks)
+        elif is_python or 1 in (self.threads, len(tasks)):
+            yield from (_perform((function, self.method, shared), task) for task in tasks)
+        else:
+            with serial_blas:
+                yield from self._threaded(functools.partial(_perform, (function, self.one_thread, shared)), tasks)
 
     def _threaded(self, perform: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
         """Only a few tasks run ahead of the one that is awaited, so that results do not pile up."""

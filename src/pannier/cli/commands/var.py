@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from pannier.cli.job_command import _from_here
+from pannier.cli.job_command import from_here
 from pannier.cli.tables import print_failures, print_table, printable
 from pannier.files.writing import check_destination, write_tables
 from pannier.jobs.commands.var import settings
@@ -40,7 +40,7 @@ class _Output(argparse.Action):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("risk", "Each replaces the job's key of that name.")
     for key, metavar, text in _OVERRIDES:
-        kind = _from_here if key == "scenarios" else str
+        kind = from_here if key == "scenarios" else str
         group.add_argument("--" + key.replace("_", "-"), dest=f"risk.{key}", metavar=metavar, type=kind, help=text)
     group.add_argument(
         "--skip-failed",

@@ -103,8 +103,8 @@ class _Options:
                 sign = np.where(arrived, -sign, sign)
                 position = position + heading * arrived * np.where(lands, newton, np.clip(newton, -_CLOSE, _CLOSE))
                 if arrived.any():
-                    crossing = (part[..., arrived] for part in (lanes, slopes, position, heading, sign))
-                    values[lanes[arrived]] += self._crossing_values(*crossing)
+                    crossing = (part[..., arrived] for part in (slopes, position, heading, sign))
+                    values[lanes[arrived]] += self._crossing_values(lanes[arrived], *crossing)
                 bending = bendings[(sign > 0).astype(int), lanes] + 1e-12
                 radical = np.sqrt(fall * fall + 2 * bending * height * ~arrived)
                 nearing = ~arrived & (fall > 0)
