@@ -17,9 +17,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=10, help="about how long the job takes on threads")
     seconds, price = parser.parse_args().seconds, functools.partial(pn.price, *workload("asian-1x252"))
     with local_cluster(core_count()) as cluster, Client(cluster, set_as_default=False) as client:
-        trial = pn.Method(paths=2**18)
+        trial = pn.Method(paths=2**19)
         price(trial, client=client)  # the workers import the library
-        pace = min(price(trial).seconds for _ in range(2)) / 2**18
+        pace = min(price(trial).seconds for _ in range(2)) / 2**19
         jobs = {"long": pn.Method(paths=int(seconds / pace)), "default tolerance": pn.Method()}
         rows = []
         for name, method in jobs.items():

@@ -98,9 +98,9 @@ def test_a_cluster_with_no_workers_and_then_no_scheduler_is_an_error_and_not_a_w
         local_cluster(0) as empty,
         distributed.Client(empty.scheduler_address, timeout=1, set_as_default=False) as client,
     ):
-        with dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
-            with pytest.raises(ConnectionError, match="has had no workers"):
-                pn.price(*two_assets(), client=client)
+        impatience = {"distributed.comm.timeouts.connect": "0.5s"}
+        with dask.config.set(impatience), pytest.raises(ConnectionError, match="has had no workers"):
+            pn.price(*two_assets(), client=client)
         closer = threading.Timer(0.3, empty.close)
         closer.start()
         with pytest.raises(ConnectionError, match="the connection was lost"):

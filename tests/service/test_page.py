@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 
+import numpy as np
 import pytest
 
 import pannier as pn
@@ -66,10 +67,10 @@ def test_every_example_prices_and_its_download_is_the_librarys_result(page, http
             page.click("#download")
         expected = pn.run("price", tmp_path / name)
         assert timeless(json.loads(download.value.path().read_text())) == timeless(expected)
-        shown = page.locator("#results td", has_text="±").first.inner_text().replace(",", "")
+        shown = page.locator("#results td", has_text="±").last.inner_text().replace(",", "")
         value, half_width = map(float, shown.split("±"))
-        first = expected["results"][0]["value"]
-        assert abs(value - (first[0] if isinstance(first, list) else first)) <= half_width <= 1e-3 * abs(value)
+        last = np.ravel(expected["results"][-1]["value"])[-1]
+        assert abs(value - last) <= half_width <= 1e-3 * abs(value)
         assert page.locator("#output svg").count()
 
 

@@ -1,5 +1,6 @@
 import datetime
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -26,6 +27,14 @@ def test_the_client_sends_a_file_in_any_syntax(client, name):
     expected = pn.run("approximate", EXAMPLES / name)
     assert client.run("approximate", EXAMPLES / name) == expected
     assert client.wait(client.submit("approximate", EXAMPLES / name)) == expected
+
+
+def test_the_manuals_client_example_runs(server, monkeypatch):
+    monkeypatch.chdir(EXAMPLES.parent)
+    (block,) = re.findall(r"```python notest\n(.*?)```", Path("docs/service.md").read_text(), re.DOTALL)
+    names = {}
+    exec(block.replace("http://127.0.0.1:8000", server.url), names)
+    assert timeless(names["risk"]) == timeless(pn.run("var", names["job"]))
 
 
 def test_the_client_sends_dates_and_arrays(client):

@@ -114,7 +114,9 @@ class ClusterBackend(Backend):
     def _shipped(self, integrand: Integrand | None) -> Shipment:
         """The latest few stay on the workers. Holding the integrand keeps its id its own."""
         key = id(integrand)
-        self._plans[key] = self._plans.pop(key, None) or (integrand, Shipment(self._workers, (self._open, integrand)))
+        if key not in self._plans:
+            self._plans[key] = integrand, Shipment(self._workers, (self._open, integrand))
+        self._plans[key] = self._plans.pop(key)
         if len(self._plans) > _KEPT_PLANS:
             self._plans.pop(next(iter(self._plans)))[1].close()
         return self._plans[key][1]

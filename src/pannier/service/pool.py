@@ -1,6 +1,7 @@
 """Worker processes, watched from outside. Work that must stop is killed, whatever it is in the middle of."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import signal
@@ -36,7 +37,7 @@ class Pool:
     """Keeps up to `size` idle workers, and starts another whenever none is idle. Callers bound how many run."""
 
     def __init__(self, context: Any, settings: Settings, size: int, niceness: int = 0) -> None:
-        self._new = lambda: _Worker(context, settings.scheduler, niceness)
+        self._new = functools.partial(_Worker, context, settings.scheduler, niceness)
         self._size, self._most_bytes = size, settings.max_memory_mb * MEGABYTE
         self._lock, self._idle = threading.Lock(), list[_Worker]()
 

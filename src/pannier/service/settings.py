@@ -2,6 +2,7 @@
 
 import dataclasses
 import ipaddress
+import os
 import re
 from typing import Any
 
@@ -9,6 +10,7 @@ from pannier.errors import InputError
 
 TOKEN_VARIABLE = "PANNIER_TOKEN"
 MEGABYTE = 2**20
+_MEMORY_MB = max(4096.0, 128.0 * (os.cpu_count() or 1))  # a long book starts a process on each core
 
 
 def _flag(default: Any, metavar: str, text: str, least: float | None = None, most: float = 1e9) -> Any:
@@ -25,7 +27,7 @@ class Settings:
     job_workers: int = _flag(1, "N", "how many jobs run at once", 1, 256)
     max_queue: int = _flag(100, "N", "the most unfinished jobs, and the most requests in hand", 1)
     max_body_mb: float = _flag(16.0, "MB", "the largest request", 0.001, 64)
-    max_memory_mb: float = _flag(4096.0, "MB", "the most memory for a job or a request", 128)
+    max_memory_mb: float = _flag(_MEMORY_MB, "MB", "the most memory for a job or a request", 128)
     request_seconds: float = _flag(15.0, "S", "the most time for a synchronous request", 0.1)
     job_seconds: float = _flag(3600.0, "S", "the most time for a job", 0.1)
     keep_hours: float = _flag(168.0, "H", "how long a finished job is kept", 1e-4)

@@ -21,6 +21,7 @@ from pannier.jobs.job import Job
 from pannier.jobs.keys import table_of
 from pannier.jobs.parsing import parse_job
 from pannier.jobs.run import run
+from pannier.service.logs import start_logging
 from pannier.service.messages import Ending, Order, Outcome, Snapshot, to_json
 from pannier.service.tracking import HopelessError, Tracker
 
@@ -33,6 +34,7 @@ def serve_orders(connection: Connection, scheduler: str | None, niceness: int) -
         os.nice(niceness)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)  # when to stop is for the server to say
+    start_logging()
     threading.Thread(target=_leave_with_server, daemon=True).start()
     if scheduler is None:
         resolve("auto")  # starting a GPU is no part of a request's time
