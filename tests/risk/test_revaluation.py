@@ -171,6 +171,15 @@ def test_trades_with_nothing_left_to_fix():
     assert result.es.value == result.var.value == -result.pnl[0]
 
 
+@pytest.mark.parametrize("kind", [pn.Call, pn.DigitalCall])
+def test_a_spread_of_twins_is_worthless_until_they_part(kind, backend_name):
+    twins, legs = pn.Market({"A": pn.Black(100, 0.4), "B": pn.Black(100, 0.4)}, 1.0), pn.Average("A", MONTHS)
+    spread, method = kind(legs - pn.Average("B", MONTHS), 0), pn.Method(backend=backend_name)
+    result = pn.value_at_risk([spread], twins, method, scenarios=1_024, stresses=[pn.Scenario({"A": 0.1})])
+    assert not result.pnl.any()
+    assert result.stresses[0].loss.value == pytest.approx(-10 if kind is pn.Call else -1)
+
+
 @pytest.mark.parametrize(("precision", "rtol"), [("double", 1e-9), ("single", 2e-4)])
 def test_backends_agree(backend_name, precision, rtol):
     book = [*mixed_book()[1:4], pn.CustomPayoff([pn.Average("NG", [0.02, 0.5])], lambda a: abs(a - 3.5), quantity=10)]

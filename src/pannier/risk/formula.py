@@ -79,7 +79,9 @@ def _quadrature(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats, f
     deviation = max(math.sqrt(gradient @ gradient), 1e-100)
     axis, curvature = gradient / deviation, root.T @ (forwards[:, None] * root)
     strengths, directions = _residual_factors(curvature / deviation, axis)
-    if strengths[0] > _TOO_STRONG:
+    if deviation**2 + (curvature**2).sum() <= 1e-11 * (forwards**2 @ covariance.diagonal()):
+        strengths = np.zeros(1)  # twins that cancel: what is left is rounding error
+    elif strengths[0] > _TOO_STRONG:
         # The terms cancel to first order, as at a correlation near −1. The factor that bends the sum most then leads.
         bends, axes = np.linalg.eigh(curvature)
         axis, least_lead = axes[:, np.abs(bends).argmax()], 1e30

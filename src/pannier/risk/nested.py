@@ -11,6 +11,7 @@ import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
 from pannier.estimators import tilts
+from pannier.estimators.degenerate import essential
 from pannier.estimators.distributions import normal_distribution
 from pannier.estimators.estimator import PILOT_SCRAMBLE
 from pannier.estimators.preintegration import residual_sampler
@@ -56,7 +57,7 @@ def nested(exposure: Exposure, method: Method) -> Nested:
             return _Averaged(exposure, None)
         construction = construct(exposure.open_covariance, method, forwards)
         return _Averaged(exposure, residual_sampler(forwards, construction, Tilt.widening(np.empty(0)), method))
-    if exposure.is_option:
+    if exposure.is_option and len(essential(exposure.problem).forwards):
         forwards = forwards / np.abs(forwards).sum()
         construction = construct(exposure.open_covariance, method, forwards, direction=forwards)
         if construction.factor.inputs and construction.slopes is not None:
@@ -103,7 +104,7 @@ class Simulation:
 
 
 class _Exact(Nested):
-    """At most one factor is left, so the formula leaves nothing out."""
+    """At most one factor is left, or only twins that cancel, so the formula leaves nothing out."""
 
     def __init__(self, exact: Formula) -> None:
         self.exact = exact

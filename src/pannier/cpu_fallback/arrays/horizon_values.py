@@ -68,8 +68,10 @@ class _Options:
     def __init__(self, plan: HorizonValues, forwards: Floats, strikes: Floats) -> None:
         self.plan, self.forwards, self.strikes = plan, forwards, strikes
         products = plan.covariance @ forwards
-        variance = _dot(forwards, products)
-        leads = variance > plan.least_lead * (plan.covariance.diagonal() @ forwards**2)
+        variance, gross = _dot(forwards, products), plan.covariance.diagonal() @ forwards**2
+        leads, self.is_random = variance > plan.least_lead * gross, variance > 1e-11 * gross
+        if not self.is_random.all():  # twins cancel to second order too
+            self.is_random = variance + _dot(forwards, plan.covariance**2 @ forwards) / 2 > 1e-11 * gross
         self.slopes = np.where(leads, products / np.sqrt(np.maximum(variance, _TINY)), plan.spare_slopes[:, None])
         self.up = _Side.of(slice(plan.longs), 1.0, strikes, forwards, self.slopes)
         self.down = _Side.of(slice(plan.longs, None), -1.0, strikes, forwards, self.slopes)
@@ -80,11 +82,11 @@ class _Options:
         reach, gap = steepest + 8.5, up.mean_slope - down.mean_slope
         guess = (up.mean_slope + down.mean_slope) / 2 - _log_ratio(up.total, down.total) / np.maximum(gap, 1e-20)
         start = np.where(gap > 0, np.clip(guess, -reach, reach), 0.0)
-        at_start, values = np.where(up.total > down.total, 1.0, -1.0), np.zeros(len(start))
+        at_start, values = np.where(up.total > (1 + 1e-9) * down.total, 1.0, -1.0), np.zeros(len(start))
         may_recross = up.least_slope < down.most_slope
         bendings = (np.array([up.most_slope - up.least_slope, down.most_slope - down.least_slope]) / 2) ** 2
 
-        open_lanes = np.flatnonzero((up.total > 0) & (down.total > 0))
+        open_lanes = np.flatnonzero(self.is_random & (up.total > 0) & (down.total > 0))
         for way, lanes in ((-1.0, open_lanes), (1.0, open_lanes[may_recross[open_lanes]])):
             position, sign = start[lanes], None
             while len(lanes):

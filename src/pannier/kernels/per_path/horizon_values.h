@@ -76,8 +76,9 @@ template <class V> struct ScenarioOption {
   V strike;
   Rows<V> forwards, slopes, means;
 
-  // b = C e / sqrt(e' C e), or the plan's spare direction where the terms cancel to first order.
-  PANNIER_INLINE void find_slopes() const {
+  // b = C e / sqrt(e' C e), or the plan's spare direction where the terms cancel to first order. Returns where the
+  // sum is random at all: twins cancel to second order too, and would cross the strike with every rounding error.
+  PANNIER_INLINE MaskOf<V> find_slopes() const {
     V variance = {}, gross = {};
     for (int k = 0; k < plan.open; ++k) {
       const Real* row = plan.covariance + Index(k) * plan.open;
@@ -90,6 +91,13 @@ template <class V> struct ScenarioOption {
     const MaskOf<V> leads = variance > gross * (plan.least_lead + Real(Format<Real>::is_double ? 0 : 1e-5));
     const V unit = Real(1) / Lanes<V>::root(greater(variance, splat<V>(Format<Real>::tiny)));
     for (int k = 0; k < plan.open; ++k) slopes[k] = leads ? slopes[k] * unit : splat<V>(plan.spare_slopes[k]);
+    const V least = gross * Real(Format<Real>::is_double ? 1e-11 : 1e-6);
+    if (!Lanes<V>::any(variance <= least)) return variance > least;
+    for (int k = 0; k < plan.open; ++k) {
+      const Real* row = plan.covariance + Index(k) * plan.open;
+      for (int l = 0; l < plan.open; ++l) variance += forwards[k] * forwards[l] * (row[l] * row[l] / 2);
+    }
+    return variance > least;
   }
 
   // What a crossing adds to a call: the tail beyond it, where the excess has the sign `after`, and the variance's term.
@@ -135,13 +143,13 @@ template <class V> struct ScenarioOption {
   // parabola cannot jump a crossing, and if no short slope is above a long one there is only one.
   PANNIER_INLINE V call() const {
     constexpr Real tiny = Format<Real>::tiny, close = Real(1e-3);
-    find_slopes();
+    const MaskOf<V> is_random = find_slopes();
     const SideOfSum<V> up(0, plan.longs, 1, strike, forwards, slopes);
     const SideOfSum<V> down(plan.longs, plan.open, -1, strike, forwards, slopes);
     const auto log_ratio = [&](V top, V bottom) {
       return logarithm(lesser(greater(top / greater(bottom, splat<V>(tiny)), splat<V>(tiny)), splat<V>(1 / tiny)));
     };
-    const MaskOf<V> is_open = (up.total > Real(0)) & (down.total > Real(0));
+    const MaskOf<V> is_open = is_random & (up.total > Real(0)) & (down.total > Real(0));
     const V steepest = greater(greater(up.most_slope, -up.least_slope), greater(down.most_slope, -down.least_slope));
     const V reach = steepest + Real(8.5), gap = up.mean_slope - down.mean_slope;
     const V guess = (up.mean_slope + down.mean_slope) * Real(0.5) -
@@ -150,7 +158,8 @@ template <class V> struct ScenarioOption {
 
     const MaskOf<V> may_recross = up.least_slope < down.most_slope;
 
-    V value = {}, at_start = up.total > down.total ? splat<V>(1) : splat<V>(-1), heading = {};
+    const V above = down.total * Real(Format<Real>::is_double ? 1 + 1e-9 : 1 + 1e-6);  // twins tie
+    V value = {}, at_start = up.total > above ? splat<V>(1) : splat<V>(-1), heading = {};
     for (int way = 0; way < 2; ++way) {
       MaskOf<V> walking = way ? is_open & may_recross : is_open;
       V position = start, sign = at_start;
