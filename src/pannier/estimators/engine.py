@@ -226,10 +226,11 @@ class _Tally:
         """Whether more paths cannot help. Single precision then refuses, since double would do better."""
         tolerance, least = self._tolerance(run), run.quantile * self.floor / 2
         stuck = (least > tolerance) & (run.stderr <= self.floor)
-        if self.backend.precision == "single" and stuck.any():
+        hopeless = stuck | (least > np.maximum(self.allowed(np.abs(run.values) + 4 * run.half_widths), 2 * tolerance))
+        if self.backend.precision == "single" and hopeless.any():
             raise InputError(
-                f'precision: "single" rounds this result by about {least[stuck][0]:.1g}, more than the tolerance of '
-                f'{tolerance[stuck][0]:.1g}; use "double", or loosen rtol or atol'
+                f'precision: "single" rounds this result by about {least[hopeless][0]:.1g}, above the tolerance of '
+                f'{tolerance[hopeless][0]:.1g}; use "double", or loosen rtol or atol'
             )
         return bool((stuck | (run.half_widths <= tolerance)).all())
 

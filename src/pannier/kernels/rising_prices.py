@@ -9,7 +9,7 @@ from pannier.kernels.plans import Packed, pack
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RisingPrices:
-    """At a node x the terms are levels · exp(columns @ x). Each has the sign of its slope, so their sum rises with z."""
+    """At a node x the terms are levels · exp(columns @ x). Each has the sign of its slope, so the sum rises with z."""
 
     levels: Floats
     slopes: Floats
