@@ -121,6 +121,14 @@ def test_progress_shows_the_estimate_converging_and_cancelling_ends_the_work(cli
         client.wait(job_id)
 
 
+@pytest.mark.parametrize("method", [{"paths": 4096}, {"rtol": 1e-3}], ids=str)
+def test_the_last_estimate_of_a_single_round_is_the_result(client, method):
+    job_id = client.submit("price", job(**method))
+    (result,) = client.wait(job_id)["results"]
+    last = client.status(job_id)["estimates"][-1]
+    assert (last["paths"], last["value"]) == (result["paths"], pytest.approx(result["value"], rel=1e-14))
+
+
 def test_short_work_is_answered_while_a_job_and_a_slow_request_for_each_worker_run(client, http, server):
     job_id, seen = client.submit("price", ENDLESS), []
     under_way(client, job_id)

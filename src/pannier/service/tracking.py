@@ -18,11 +18,11 @@ class HopelessError(Exception):
 
 
 class Tracker:
-    """A `progress` callback. Given `seconds`, it ends a run that at its steady pace would take far longer."""
+    """A `progress` callback. A fixed budget has a steady pace, and is ended if that is far too slow for `seconds`."""
 
-    def __init__(self, send: Callable[[Snapshot], object], seconds: float = math.inf) -> None:
+    def __init__(self, send: Callable[[Snapshot], object], is_budget: bool, seconds: float) -> None:
         self.latest = Snapshot()
-        self._send, self._seconds, self._sent = send, seconds, -math.inf
+        self._send, self._is_budget, self._seconds, self._sent = send, is_budget, seconds, -math.inf
         self._first: tuple[float, float] | None = None
 
     def __call__(self, progress: Progress) -> None:
@@ -33,14 +33,15 @@ class Tracker:
         is_same_run = progress.paths >= before.paths
         kept = before.estimates if is_same_run else ()
         if estimate is not None and estimate != before.estimate:
-            paths = (is_same_run and before.paths) or progress.paths  # an estimate arrives one report after its paths
+            # In a run to tolerance, an estimate arrives one report after its paths.
+            paths = (not self._is_budget and is_same_run and before.paths) or progress.paths
             if not kept or paths > _SPACING * kept[-1]["paths"]:
                 kept = (*kept, {"paths": paths, **estimate})
         self.latest = Snapshot(max(before.progress, float(progress.fraction)), int(progress.paths), estimate, kept)
         if now - self._sent >= _QUIET_SECONDS:
             self._sent = now
             self._send(self.latest)
-        if progress.paths:
+        if self._is_budget and progress.paths:
             self._forecast(now, progress.fraction)
 
     def _forecast(self, now: float, fraction: float) -> None:

@@ -35,6 +35,7 @@ def serve_orders(connection: Connection, scheduler: str | None, niceness: int) -
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)  # when to stop is for the server to say
     start_logging()
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")  # a killed book's clean-up is not for the log
     threading.Thread(target=_leave_with_server, daemon=True).start()
     if scheduler is None:
         resolve("auto")  # starting a GPU is no part of a request's time
@@ -69,9 +70,8 @@ def _answer(order: Order, send: Callable[[Snapshot], object], client: Callable[[
     command, job = _read(order)
     if order.check_only:
         return command
-    # Only a fixed budget goes at a pace that can be extrapolated, and only a waiting caller gains from an early no.
-    is_forecast = order.command is not None and job.method.paths is not None
-    tracker = Tracker(send, order.seconds if is_forecast else math.inf)
+    patience = math.inf if order.command is None else order.seconds  # only a waiting caller gains from an early no
+    tracker = Tracker(send, job.method.paths is not None, patience)
     result = run(command, job, progress=tracker, client=client())
     send(tracker.latest)
     return to_json(result)
