@@ -93,7 +93,9 @@ def test_single_precision_is_honest_or_refuses(backend_name):
     quiet = pn.Call(pn.Average("A", np.arange(1, 64) / 252), 100), pn.Market({"A": pn.Black(100, 0.05)})
     assert pn.price(*quiet, pn.Method(precision="single", backend=backend_name)).converged
     with pytest.raises(pn.InputError, match='precision: "single" rounds'):
-        pn.price(*two_assets(), pn.Method(rtol=0, atol=1e-10, precision="single", backend=backend_name))
+        pn.price(
+            *two_assets(), pn.Method(rtol=0, atol=1e-12, max_paths=2**14, precision="single", backend=backend_name)
+        )
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -43,7 +43,7 @@ class PathKernel(Protocol):
 
 
 class Block(NamedTuple):
-    """A unit of work: the paths from `start` to `start + count` of each of `scrambles`, laid scramble after scramble."""
+    """A unit of work: the paths from `start` to `start + count` of each of `scrambles`, one after another."""
 
     scrambles: range
     start: int
