@@ -36,7 +36,7 @@ HOST = np.arange(6.0).reshape(2, 3)
     ],
 )
 def test_array_misuse_is_refused(emulator, misuse):
-    with pytest.raises((TypeError, AttributeError, NotImplementedError)):
+    with pytest.raises((TypeError, AttributeError)):
         eval(misuse, globals(), {"x": xp.asarray(HOST)})
 
 

@@ -104,7 +104,7 @@ class Ufunc:
         if method != "outer" and method not in _UFUNC_METHODS:
             raise AttributeError(method)
         if method != "outer" and self.__name__ not in _UFUNC_METHODS[method]:
-            raise NotImplementedError(f"`cupy_{self.__name__}.{method}` is not supported yet")
+            raise TypeError(f"`cupy_{self.__name__}.{method}` is not supported yet")
         return on_device(method, getattr(self._ufunc, method), ("*", "axis", "dtype", "out", "keepdims"))
 
 
