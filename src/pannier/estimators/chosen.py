@@ -7,6 +7,7 @@ import numpy as np
 from pannier.estimators.degenerate import essential, in_units, linear_estimator
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.mean_path import frozen_price
+from pannier.estimators.pockets import allow_for_pockets
 from pannier.estimators.preintegration import preintegrate, take_aim
 from pannier.estimators.sampling.custom_estimator import custom_estimator
 from pannier.estimators.sampling.drifts import struck_guide
@@ -50,6 +51,7 @@ def _struck(problem: Problem, method: Method, backend: Backend, techniques: tupl
         magnitude=frozen_price(plan, problem.payoff.side)[1] + _LEAST_MAGNITUDE * problem.size,
         controls=control is not None,
     )
+    estimator = allow_for_pockets(estimator, problem, plan)
     return dataclasses.replace(estimator, integrand=fused(estimator.integrand), biased=construction.truncated)
 
 
@@ -64,5 +66,6 @@ def _preintegrated(problem: Problem, method: Method, backend: Backend, technique
         estimator = sampled_estimator(
             function, guide, backend, method, techniques, offset=offset, magnitude=magnitude, controls=controls
         )
+        estimator = allow_for_pockets(estimator, problem, setup.conditioning)
     sign = payoff.side if payoff.is_digital else 1
     return dataclasses.replace(estimator, scale=sign, biased=setup.construction.truncated)

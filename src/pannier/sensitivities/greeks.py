@@ -11,8 +11,9 @@ from pannier.backends import open_backend
 from pannier.checks.spec import require
 from pannier.contracts.trades import CustomPayoff, RelativePerformance, StruckTrade, Trade
 from pannier.errors import InputError
-from pannier.estimators.engine import Report, converge, default_max_paths
-from pannier.kernels.backend import Backend
+from pannier.estimators.engine import Report, converge
+from pannier.estimators.patience import within_work
+from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.market.market import Market
 from pannier.method import Method
 from pannier.pricing import share_of
@@ -24,6 +25,7 @@ from pannier.sensitivities.subject import Subject
 
 _MOST_MATRIX_ASSETS = 400
 _FIGURES_A_RUN = 1 << 14  # a longer ladder is run in parts
+_FUSED_CELLS, _CONDITIONAL_CELLS, _WHOLE_PATH_CELLS = 1 << 31, 1 << 29, 1 << 27  # the work of a default run, at most
 _DEFAULT = Method()
 
 
@@ -124,17 +126,12 @@ def _subjects(trade: Trade, market: Market, wanted: frozenset[str]) -> Iterator[
 def _run(subject: Subject, method: Method, backend: Backend, progress: Report | None) -> Table:
     name = chosen_method(subject, method)
     estimator, labels, scales = recipe_for(name, subject, method, backend)
-    if estimator.integrand is not None and _has_default_stop(method):
-        # Five digits of every Greek can be out of reach, above all by whole paths, and nobody asked to try for long.
-        shorter = 4 if name == "auto" and subject.problem.payoff.kind != "custom" else 128
-        method = dataclasses.replace(method, max_paths=max(1 << 14, default_max_paths(estimator.integrand) // shorter))
+    is_conditional = name == "auto" and subject.problem.payoff.kind != "custom"
+    work = _FUSED_CELLS if isinstance(estimator.integrand, KernelIntegrand) else _CONDITIONAL_CELLS
+    method = within_work(method, estimator, work if is_conditional else _WHOLE_PATH_CELLS)
     run = converge(estimator, backend, method, lambda outputs: scales.allowed(outputs, method.rtol), progress)
     figures = np.reshape([run.values, run.stderr, run.half_widths], (3, -1, len(labels)))
     return Table(labels, figures, _assets(subject), run.paths, run.converged, estimator.biased, frozenset([name]))
-
-
-def _has_default_stop(method: Method) -> bool:
-    return method.rtol == _DEFAULT.rtol and method.atol is None and method.paths is None and method.max_paths is None
 
 
 def _assets(subject: Subject) -> frozenset[str]:

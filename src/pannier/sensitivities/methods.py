@@ -1,6 +1,9 @@
 """Which method serves a trade, and which settings it cannot honour."""
 
 from pannier.errors import InputError
+from pannier.estimators.degenerate import essential
+from pannier.estimators.pockets import find_pockets
+from pannier.estimators.sampling.guides import mean_path
 from pannier.kernels.backend import Backend
 from pannier.method import Method
 from pannier.problem.performance import ShareAward
@@ -23,6 +26,19 @@ def chosen_method(subject: Subject, method: Method) -> str:
 
 
 def recipe_for(name: str, subject: Subject, method: Method, backend: Backend) -> Recipe:
+    recipe, problem = _recipe(name, subject, method, backend), subject.problem
+    estimator, labels, scales = recipe
+    if estimator.integrand is None or problem.payoff.kind == "custom" or is_linear(problem) or not estimator.scale:
+        return recipe
+    problem = essential(problem)
+    pockets = find_pockets(problem, mean_path(problem))
+    if pockets is None:
+        return recipe
+    worths = scales.in_pockets(pockets.depths, labels) * abs(problem.scale / estimator.scale)
+    return Recipe(pockets.widen(estimator, worths), labels, scales)
+
+
+def _recipe(name: str, subject: Subject, method: Method, backend: Backend) -> Recipe:
     problem = subject.problem
     _check_settings(name, method)
     if problem.payoff.kind == "swap" or not len(problem.forwards):

@@ -38,6 +38,15 @@ class Scales:
         """The natural sizes at the money. An error of 1e-15 of them is negligible."""
         return np.tile(self.units, strikes) * (1 / self.spread if self.is_digital else self.gross)
 
+    def in_pockets(self, depths: Floats, labels: Sequence[Label]) -> Floats:
+        """(strikes, figures): the sizes on a path in an exercise region this deep, which acts as a spread as small."""
+        spread = self.spread * self.gross
+        narrowing = spread / np.where(depths > 0, np.minimum(depths, spread), spread)
+        orders = np.array([label[0] == "gamma" for label in labels]) + self.is_digital * 1
+        sizes = self.largest(1) * narrowing[:, None] ** orders
+        sizes[:, 0] = 1.0 if self.is_digital else depths
+        return sizes
+
     def allowed(self, outputs: Floats, rtol: float) -> Floats:
         """The half-widths that will do, for outputs in money."""
         values = outputs[:: len(self.units)] / (self.scale or 1.0)

@@ -24,7 +24,7 @@ _DIGITAL_POWER = 0.4  # a step has no gradient, and the drift of (A − K)^0.4 i
 _NEAR = 1.0  # deviations to the strike, and of a term, within which there is a single peak
 _SAME_PEAK = 0.7
 _ITERATIONS, _CLOSE_ENOUGH = 80, 1e-3
-_MOST_CENTRES = 64
+_MOST_CENTRES = 256
 
 
 class _Peak(NamedTuple):
@@ -39,23 +39,29 @@ def struck_guide(problem: Problem, construction: Construction, plan: Conditionin
     """`plan` has the mean path's crossings. A ladder gets the drifts of a strike in each deviation of its range."""
     rungs = {*np.unique(np.round(plan.anchors), return_index=True)[1], plan.strikes.argmin(), plan.strikes.argmax()}
     peaks: list[_Peak] = []
+    drifts, neglected = np.zeros((0, construction.factor.inputs)), 0.0
     for rung in sorted(rungs) if problem.payoff.kind != "swap" else ():
         distance = abs(plan.anchors[rung]) if plan.frozen_masses[rung].any() else 3.0
-        duals, heights = _peaks(problem, float(plan.strikes[rung]), distance)
+        duals, heights, unexplored = _peaks(problem, float(plan.strikes[rung]), distance)
+        neglected = max(neglected, unexplored)
         for dual, drift, height in zip(duals.T, exposures(construction, duals).T, heights, strict=True):
-            if 0 < drift @ drift < farthest**2 and all(np.linalg.norm(drift - old.drift) > _SAME_PEAK for old in peaks):
+            if 0 < drift @ drift < farthest**2 and (np.linalg.norm(drifts - drift, axis=1) > _SAME_PEAK).all():
+                drifts = np.vstack([drifts, drift])
                 peaks.append(_Peak(np.exp(height - heights[0]), dual, drift))
     if not peaks:
         gradient = unit_columns(exposures(construction, problem.forwards[:, None])).T
         return Guide(gradient[gradient.any(axis=1)], gradient[:0], np.zeros(0), gradient[:0], np.zeros(0))
     # A ladder's farthest strike leads: it has the largest relative error.
-    peaks = sorted(peaks, key=lambda peak: (-peak.mass, -peak.drift @ peak.drift))[:_MOST_CENTRES]
+    peaks = sorted(peaks, key=lambda peak: (-peak.mass, -peak.drift @ peak.drift))
+    peaks, dropped = peaks[:_MOST_CENTRES], peaks[_MOST_CENTRES:]
     centres, masses = np.array([peak.drift for peak in peaks]), np.array([peak.mass for peak in peaks])
-    return Guide(unit_columns(centres[:1].T).T, centres, masses, *ridge(construction, peaks[0].dual, peaks[0].drift))
+    neglected += sum(peak.mass for peak in dropped) / masses.sum()
+    wide_axes, widths = ridge(construction, peaks[0].dual, peaks[0].drift)
+    return Guide(unit_columns(centres[:1].T).T, centres, masses, wide_axes, widths, neglected)
 
 
-def _peaks(problem: Problem, strike: float, distance: float) -> tuple[Floats, Floats]:
-    """Duals λ, with X = Cλ, and their heights, highest first. A digital aims at its less likely outcome."""
+def _peaks(problem: Problem, strike: float, distance: float) -> tuple[Floats, Floats, float]:
+    """Duals λ, with X = Cλ, their heights, highest first, and `Modes.unexplored`. A digital aims at its rarer side."""
     forwards, covariance, payoff = problem.forwards, problem.covariance, problem.payoff
     levels = forwards * np.exp(covariance.variances / -2)
     rarer_side = 1 if levels.sum() <= strike else -1
@@ -64,13 +70,14 @@ def _peaks(problem: Problem, strike: float, distance: float) -> tuple[Floats, Fl
     is_simple = widest < _NEAR and (distance < _NEAR or not is_out)
     starts = side * (forwards[:, None] if is_simple else starting_directions(forwards, covariance))
     starts = starts * max(1.0, widest) / np.sqrt(np.maximum((starts * covariance.times(starts)).sum(axis=0), 1e-200))
+    unexplored = 0.0
     if is_out and not is_simple and can_cross(forwards, strike):
-        on_boundary = find_modes(forwards, covariance, strike, min(max(distance, 1.0), 6.0)).duals
+        on_boundary, _, unexplored = find_modes(forwards, covariance, strike, min(max(distance, 1.0), 6.0))
         starts = on_boundary if widest < _NEAR and on_boundary.size else np.hstack([on_boundary, starts])
     duals, heights = _fixed_points(problem, side * levels, side * strike, power, starts)
     order = np.argsort(-heights, kind="stable")
     order = order[heights[order] > heights.max() - RELEVANT]
-    return duals[:, order], heights[order]
+    return duals[:, order], heights[order], unexplored
 
 
 def _fixed_points(

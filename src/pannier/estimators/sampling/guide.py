@@ -41,7 +41,7 @@ class Guide:
     """Rows are in the function's normals: orthonormal `directions`, most important first, and `centres` of mass.
 
     `masses` are the centres' rough proportions. Along the orthonormal `wide_axes`, the mass is `widths` times as
-    spread out as the normal density.
+    spread out as the normal density. `neglected` guesses the mass that has no centre, as a multiple of theirs.
     """
 
     directions: Floats
@@ -49,6 +49,7 @@ class Guide:
     masses: Floats
     wide_axes: Floats
     widths: Floats
+    neglected: float = 0.0
 
     @property
     def is_rare(self) -> bool:

@@ -44,4 +44,5 @@ def turned(function: PointFunction, guide: Guide) -> tuple[PointFunction, Guide]
         rotation = (identity + twist + twist @ twist / (1 + start @ end)) @ rotation
     left = basis @ (rotation - identity)
     centres, wide_axes = (rows + rows @ left @ basis.T for rows in (guide.centres, guide.wide_axes))
-    return Turned(function, left, basis.T), Guide(np.eye(count, size), centres, guide.masses, wide_axes, guide.widths)
+    guide = dataclasses.replace(guide, directions=np.eye(count, size), centres=centres, wide_axes=wide_axes)
+    return Turned(function, left, basis.T), guide

@@ -22,6 +22,8 @@ from pannier.method import Method
 from pannier.qmc.streams import make_stream
 
 _MORO_ERROR = 1e-8  # relative to the spread of what is simulated
+_NEGLIGIBLE_SHARE = 1e-4
+_PATHS_A_CENTRE = 8  # in each scramble, before an interval is believed
 
 
 def listed_techniques(method: Method) -> tuple[str, ...]:
@@ -54,10 +56,16 @@ def sampled_estimator(
 ) -> Estimator:
     """With `controls`, the function's values are followed by a control of mean zero for each.
 
-    "auto" is stratified sampling, with importance sampling if the guide says that the payoff is rare.
+    "auto" is stratified sampling, with importance sampling if the guide says that the payoff is rare, and where.
     """
+    is_partial = guide.is_rare and guide.neglected > _NEGLIGIBLE_SHARE
     if "auto" in techniques:
-        techniques = ("stratified", "importance") if guide.is_rare else ("stratified",)
+        techniques = ("stratified", "importance") if guide.is_rare and not is_partial else ("stratified",)
+    if is_partial and "importance" in techniques:
+        raise InputError(
+            'variance_reduction: "importance" needs a drift for each way to the strike, and there are too many '
+            'separate ways for an error bar that can be trusted; use "auto", or bring the strike nearer'
+        )
     if "control" in techniques and not controls and "adaptive" not in techniques:
         raise InputError('variance_reduction: "control" has no control variate here; remove it, or add "adaptive"')
     dimensions, mirrored = function.dimensions, "antithetic" in techniques
@@ -93,6 +101,7 @@ def sampled_estimator(
         jump=grains * matters,
         rarest=rarest,
         multiple=1 + mirrored,
+        first_count=max(Estimator.first_count, 1 << (_PATHS_A_CENTRE * len(guide.centres) - 1).bit_length()),
     )
 
 
