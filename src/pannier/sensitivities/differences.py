@@ -6,6 +6,7 @@ import numpy as np
 
 from pannier.arrays import DeviceArray, Floats
 from pannier.errors import InputError
+from pannier.estimators.estimator import Estimator
 from pannier.estimators.sampling.custom import term_weights
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Factor
@@ -17,9 +18,10 @@ from pannier.sensitivities.recipe import Recipe, sampled
 from pannier.sensitivities.rules import Payoffs
 from pannier.sensitivities.scales import scales_of
 from pannier.sensitivities.sparse import Sparse
-from pannier.sensitivities.stencils import Scenarios
+from pannier.sensitivities.stencils import BUMP_SHARE, Scenarios
 from pannier.sensitivities.subject import Subject, figures
 
+_ROUNDING = 1e-8  # of a figure's size: anything less is no path's doing
 _MOST_CELLS = 1 << 25  # of the bumped markets' factors
 
 
@@ -87,8 +89,23 @@ def difference_greeks(subject: Subject, method: Method, backend: Backend) -> Rec
     function = Differences(groups, payoffs, stencil, np.ones(len(problem.forwards)))
     gains = np.bincount(greeks.rows, np.abs(greeks.weights), greeks.height)
     magnitude = np.tile(gains * problem.size, len(problem.payoff.strikes))
-    estimator = sampled(function, problem, construction, method, backend, magnitude)
-    return Recipe(dataclasses.replace(estimator, biased=True), labels, scales_of(subject, labels))
+    estimator = sampled(function, problem, construction, method, backend, magnitude, at_strike=True)
+    scales = scales_of(subject, labels)
+    if problem.payoff.kind != "custom":
+        move = 1.0 if problem.payoff.is_digital else BUMP_SHARE * scales.spread * scales.gross
+        estimator = _with_unmet_straddles(estimator, gains * move)
+    return Recipe(dataclasses.replace(estimator, biased=True), labels, scales)
+
+
+def _with_unmet_straddles(estimator: Estimator, sizes: Floats) -> Estimator:
+    """A figure may come wholly from the paths that its bumps take across the strike, each worth about its size.
+
+    Where the pilot met none, they are taken to weigh as much as those of the strike's other figures.
+    """
+    jumps = (estimator.jump + np.zeros_like(estimator.offset)).reshape(-1, len(sizes))
+    weights = (jumps / np.where(sizes > 0, sizes, np.inf)).max(axis=1, keepdims=True)
+    expected = sizes * np.where(weights > _ROUNDING, np.minimum(weights, 1.0), 1.0)
+    return dataclasses.replace(estimator, jump=np.where(jumps < _ROUNDING * expected, expected, jumps).ravel())
 
 
 def _check_size(subject: Subject) -> None:

@@ -20,6 +20,7 @@ from pannier.arrays import Bools, DeviceArray, Floats, Ints
 from pannier.errors import InputError
 from pannier.estimators.precision import Precision, has_singular_correlation, singular
 from pannier.estimators.sampling.custom import term_weights
+from pannier.estimators.sampling.guides import mean_path
 from pannier.kernels.backend import Backend
 from pannier.kernels.readout import GivenGreeks
 from pannier.method import Method
@@ -98,25 +99,25 @@ class Whole:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Localized:
-    """Differentiates a smoothed payoff, and weights only the difference, which is zero beyond `width` of the strike."""
+    """Differentiates a smoothed payoff, and weights only the difference, which is zero beyond a strike's width."""
 
     weights: Weights
     payoffs: Payoffs
-    width: float
+    widths: tuple[float, ...]
 
     def __call__(self, backend: Backend, log_moves: DeviceArray, terms: DeviceArray) -> Iterator[Derivatives]:
         first, pieces = self.weights(backend, log_moves, terms)
         payoff, excesses = self.payoffs.payoff, self.payoffs.sums(backend, terms)
-        for value, excess in zip(self.payoffs.of_sums(backend, excesses), excesses, strict=True):
+        for value, excess, width in zip(self.payoffs.of_sums(backend, excesses), excesses, self.widths, strict=True):
             # The smoothing kernel is the biweight, 15/16 (1 − x²)², and `step` is its integral.
-            x = (excess / self.width).clip(-1, 1)
+            x = (excess / width).clip(-1, 1)
             gap = 1 - x * x
-            kernel, step = gap * gap * (15 / 16 / self.width), 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
+            kernel, step = gap * gap * (15 / 16 / width), 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
             if payoff.is_digital:
                 rough = payoff.side * ((excess > 0).astype(x.dtype) - step)
-                slope, curvature = payoff.side * kernel, x * gap * (-payoff.side * 15 / 4 / self.width**2)
+                slope, curvature = payoff.side * kernel, x * gap * (-payoff.side * 15 / 4 / width**2)
             else:
-                rough = (x.clip(0, 1) - x * step - gap * gap * gap * (5 / 32)) * self.width
+                rough = (x.clip(0, 1) - x * step - gap * gap * gap * (5 / 32)) * width
                 slope, curvature = step - float(payoff.side < 0), kernel
             smooth = [terms, terms * (curvature / 2)] if pieces else []
             yield Derivatives(value, first * rough + terms * slope, _times(pieces, rough) + smooth)
@@ -149,11 +150,21 @@ def malliavin_greeks(subject: Subject, method: Method, backend: Backend) -> Reci
     weights = Weights(groups, *_directions(problem, groups, name), readout.is_curved)
     construction, payoffs = construct(covariance, method, term_weights(problem)), Payoffs.of(problem)
     if is_localized:
-        width = _WIDTH * math.sqrt(problem.forwards @ covariance.times(problem.forwards))
         kernel = GivenGreeks(readout, weights.pieces + readout.is_curved)
-        return by_rule(subject, labels, Localized(weights, payoffs, width), kernel, construction, method, backend)
+        localized = Localized(weights, payoffs, _widths(problem))
+        return by_rule(subject, labels, localized, kernel, construction, method, backend, at_strike=True)
     rule = Whole(weights, payoffs, payoffs.typical(backend, median_terms(problem, construction)))
     return by_rule(subject, labels, rule, GivenGreeks(readout, weights.pieces), construction, method, backend)
+
+
+def _widths(problem: Problem) -> tuple[float, ...]:
+    """For each strike. A far one's reaches inwards only while the density is like its own, or noise would swamp it."""
+    usual = _WIDTH * math.sqrt(problem.forwards @ problem.covariance.times(problem.forwards))
+    plan = mean_path(problem)
+    distances = np.maximum(np.abs(plan.anchors), 1.0)
+    inwards = -np.sign(plan.anchors) * _WIDTH / distances
+    gaps = np.abs((plan.anchor_factors * np.expm1(inwards[:, None] * plan.slopes)) @ plan.forwards)
+    return tuple(np.where(distances > 1, np.maximum(gaps, 1e-6 * usual), usual).tolist())
 
 
 def _directions(problem: Problem, groups: Ints, name: str) -> tuple[Floats, Floats]:

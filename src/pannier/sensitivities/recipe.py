@@ -31,11 +31,21 @@ def sampled(
     method: Method,
     backend: Backend,
     magnitude: Floats,
+    *,
+    at_strike: bool = False,
 ) -> Estimator:
-    """The mean of a function of the construction's normals, discounted, under the techniques that `method` lists."""
+    """The mean of a function of the construction's normals, discounted, under the techniques that `method` lists.
+
+    One that works `at_strike` does so on both sides, in the money too. A digital's drifts lead there, and some paths
+    stay about the origin for the rest.
+    """
     if not function.dimensions:  # nothing is random
         values = backend.to_host(function(backend, backend.xp.zeros((0, 1), backend.dtype)))[:, 0].astype(float)
         return Estimator(None, values, magnitude, problem.scale)
-    guide = payoff_guide(problem, construction, backend, method)
+    if at_strike and problem.payoff.kind != "custom":
+        digital = dataclasses.replace(problem, payoff=dataclasses.replace(problem.payoff, kind="digital_call"))
+        guide = payoff_guide(digital, construction, backend, method).with_origin()
+    else:
+        guide = payoff_guide(problem, construction, backend, method)
     estimator = sampled_estimator(function, guide, backend, method, listed_techniques(method), magnitude=magnitude)
     return dataclasses.replace(estimator, scale=problem.scale, biased=construction.truncated)

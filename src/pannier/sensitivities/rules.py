@@ -110,14 +110,14 @@ def by_rule(
     method: Method,
     backend: Backend,
     level_greeks: Floats | None = None,
+    *,
+    at_strike: bool = False,
 ) -> Recipe:
     problem, scales = subject.problem, scales_of(subject, labels)
     levels = median_terms(problem, construction)
     function = PathGreeks(construction.factor, levels, rule, kernel, len(problem.payoff.strikes), level_greeks)
     rough = np.zeros((function.strikes, len(labels)))
     rough[:, 0] = Payoffs.of(problem).typical(backend, levels)
-    return Recipe(
-        sampled(function, problem, construction, method, backend, scales.magnitudes(rough, np.abs(rough[:, 0]))),
-        labels,
-        scales,
-    )
+    magnitude = scales.magnitudes(rough, np.abs(rough[:, 0]))
+    estimator = sampled(function, problem, construction, method, backend, magnitude, at_strike=at_strike)
+    return Recipe(estimator, labels, scales)

@@ -27,7 +27,7 @@ _CENTRAL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 _FORWARD = {0: -11 / 6, 1: 3.0, 2: -3 / 2, 3: 1 / 3}
 _BACKWARD = {-node: -weight for node, weight in _FORWARD.items()}
 _SECOND = {-2: -1 / 12, -1: 16 / 12, 0: -30 / 12, 1: 16 / 12, 2: -1 / 12}
-_SHARE = 1 / 16  # of the scale on which the price curves: the bias is then about 1e-6 of a Greek
+BUMP_SHARE = 1 / 16  # of the scale on which the price curves: the bias is then about 1e-6 of a Greek
 
 
 @dataclasses.dataclass(eq=False)
@@ -55,7 +55,7 @@ class Scenarios:
         if "cega" in wanted:
             rows["cega"] = [self._cega(subject.names[i], subject.names[j]) if i != j else {} for i, j in pairs]
         if "rho" in wanted:
-            step = _SHARE * self._spread / max(subject.problem.expiry, 1.0) / 2
+            step = BUMP_SHARE * self._spread / max(subject.problem.expiry, 1.0) / 2
             rows["rho"] = [self._slope("rho", lambda shift: bumps.with_rate_shift(self._market, shift), step)]
         if "theta" in wanted:
             rows["theta"] = [self._theta()]
@@ -84,7 +84,7 @@ class Scenarios:
         return len(self.problems) - 1
 
     def _price_step(self, driver: int) -> float:
-        return float(_SHARE * self._spread * self.subject.origin.prices[driver])
+        return float(BUMP_SHARE * self._spread * self.subject.origin.prices[driver])
 
     def _along(self, moves: Mapping[int, int], stencil: Mapping[int, float], divisor: float) -> Row:
         """A stencil in the direction that moves each of some prices by its own step."""
@@ -122,17 +122,17 @@ class Scenarios:
     def _vega(self, driver: int, pillar: int) -> Row:
         name, curve = self.subject.names[driver], self.subject.origin.curves[driver]
         unit = np.arange(len(curve.pillars)) == pillar
-        step = _SHARE * self._netting * _room(curve, pillar)
+        step = BUMP_SHARE * self._netting * _room(curve, pillar)
         return self._slope(f"vega of {name!r}", lambda h: bumps.with_vol_shifts(self._market, {name: h * unit}), step)
 
     def _cega(self, first: str, second: str) -> Row:
         bumped = functools.partial(bumps.with_correlation_shift, self._market, first, second)
-        return self._slope(f"cega of {first!r} and {second!r}", bumped, _SHARE * self._netting**2 / 2)
+        return self._slope(f"cega of {first!r} and {second!r}", bumped, BUMP_SHARE * self._netting**2 / 2)
 
     def _theta(self) -> Row:
         problem = self.subject.problem
         times = problem.covariance.drivers.times
-        step = _SHARE * (times[1] if len(times) > 1 else problem.expiry) / 4
+        step = BUMP_SHARE * (times[1] if len(times) > 1 else problem.expiry) / 4
         nodes = _FORWARD if step else {}
         return {self._add(self._market, node * step) if node else 0: weight / step for node, weight in nodes.items()}
 

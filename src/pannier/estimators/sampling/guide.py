@@ -55,6 +55,13 @@ class Guide:
     def is_rare(self) -> bool:
         return bool((np.linalg.norm(self.centres, axis=1) > _RARE).any())
 
+    def with_origin(self) -> "Guide":
+        """With a quarter of the mass at the origin, which keeps every likelihood ratio moderate."""
+        if not len(self.centres):
+            return self
+        centres, masses = np.pad(self.centres, [(0, 1), (0, 0)]), np.append(self.masses, self.masses.sum() / 3)
+        return dataclasses.replace(self, centres=centres, masses=masses)
+
     def proposal(self, at_origin: float = 0.0) -> Proposal:
         """A mixture about the centres, with a share left `at_origin`. Even a slight centre gets some of the points."""
         centres = self.centres + (self.centres @ self.wide_axes.T * (1 / self.widths - 1)) @ self.wide_axes
