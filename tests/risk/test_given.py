@@ -142,3 +142,10 @@ REFUSALS = [
 def test_bad_input_is_refused(options, message):
     with pytest.raises(pn.InputError, match=message):
         pn.value_at_risk(**{"trades": BOOK, "market": ENERGY} | options)
+
+
+def test_a_row_of_totals_is_not_a_scenario(tmp_path):
+    (tmp_path / "moves.csv").write_text("name,A\nup,0.1\ndown,-0.3\nTotal,-0.2\n")
+    market = pn.Market({"A": pn.Black(100, 0.3)})
+    with pytest.raises(pn.InputError, match=r"row 4.*'Total' reads as a summary"):
+        pn.value_at_risk([pn.Call(pn.Average("A", [1]), 100)], market, horizon=0.04, scenarios=tmp_path / "moves.csv")

@@ -29,6 +29,8 @@ def suggest(word: object, known: Iterable[str]) -> str:
     if nearest:
         return f"did you mean {names[nearest[0]]!r}?"
     listed = list(names.values())
+    if not listed:
+        return "there are none to choose from"
     return "choose from " + ", ".join(listed[:_MOST_CHOICES]) + (", ..." if len(listed) > _MOST_CHOICES else "")
 
 

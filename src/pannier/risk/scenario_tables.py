@@ -9,6 +9,8 @@ from pannier.files.grid import read_grid
 from pannier.files.source import Sources, is_frame
 from pannier.risk.stress import NAME_COLUMNS, to_return
 
+_SUMMARIES = frozenset(map(fold, ("total", "totals", "subtotal", "grand total", "sum", "average", "mean")))
+
 
 def read_scenarios(value: Any, where: str, sources: Sources | None = None) -> Any:
     """The columns of the table that `value` names, or else `value` itself."""
@@ -27,9 +29,12 @@ def read_scenarios(value: Any, where: str, sources: Sources | None = None) -> An
         column = columns[heading] = []
         for row, cells in table.rows:
             try:
+                is_name = fold(heading) in NAME_COLUMNS
+                if is_name and fold(str(cells[at])) in _SUMMARIES:
+                    raise InputError(f"{cells[at]!r} reads as a summary of the other rows; remove it, or rename it")
                 if cells[at] is None:
-                    raise InputError("is blank; fill it in, with 0 for a price that does not move")
-                column.append(cells[at] if fold(heading) in NAME_COLUMNS else to_return(cells[at]))
+                    raise InputError("is blank; fill it in" + ", with 0 for a price that does not move" * (not is_name))
+                column.append(cells[at] if is_name else to_return(cells[at]))
             except InputError as error:
                 raise table.fault(row, error, at) from None
     return columns
