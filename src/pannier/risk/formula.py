@@ -17,6 +17,7 @@ from pannier.risk.nodes import compress
 # A residual factor that bends the sum by more than a bound is integrated with that many nodes.
 _STRENGTHS, _COUNTS = (0.12, 0.2, 0.35, 0.6, 1.0), (1, 3, 5, 9, 15, 31)
 _TOO_STRONG = 2.5
+_LEAST_LEAD = 0.25  # of the squared bend along the unmoved leading factor
 _MOST_PAIRS = 1 << 14  # the quadrature's nodes times the pairs of terms
 _MOST_NODES = 128
 
@@ -100,7 +101,9 @@ def _quadrature(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats, f
         moves -= np.log(masses @ np.exp(moves))  # the rule then has each term's mean exactly
         weights = np.outer(weights, masses).ravel()
         logarithms = (logarithms[:, None] + moves).reshape(len(weights), -1)
-    kept = weights > 1e-16
+    # A scenario can bring the terms to cancel too. Its own factor is then a weak one, and would leave out the bend.
+    bend = float(forwards @ spare**2) ** 2 / max(float(forwards**2 @ (root**2).sum(axis=1)), 1e-200)
+    least_lead, kept = max(least_lead, _LEAST_LEAD * min(bend, 1.0)), weights > 1e-16
     return root @ root.T, spare, least_lead, weights[kept], np.exp(logarithms[kept])
 
 
