@@ -22,7 +22,7 @@ from pannier.risk.workers import Workers, batches
 
 SETUP_COST = 3e6  # of one holding, as `Valuer.cost`
 _ROUNDING = {"double": 256 * EPSILON, "single": 2.0**-20}
-_PRICE_PATHS = 2_048
+_PRICE_PATHS = 2_048, 32_768  # the fewest and the most for one option
 _MOST_PRICED = 64  # in a larger book the formula, where it needs no quadrature, is also today's price
 
 
@@ -119,7 +119,9 @@ class _Pricing:
     @classmethod
     def of(cls, method: Method, holdings: int) -> "_Pricing":
         is_own = (method.rtol, method.atol, method.paths, method.max_paths) != (Method.rtol, None, None, None)
-        method = method if is_own else dataclasses.replace(method, paths=_PRICE_PATHS, variance_reduction="auto")
+        fewest, most = _PRICE_PATHS
+        paths = min(most, fewest << max(0, (_MOST_PRICED // holdings).bit_length() - 1))
+        method = method if is_own else dataclasses.replace(method, paths=paths, variance_reduction="auto")
         return cls(method, is_own, holdings > _MOST_PRICED)
 
     def price(self, today: Exposure, valuer: Valuer | None, value: float, backend: Backend) -> float:

@@ -190,20 +190,25 @@ class _Averaged(Nested):
         xp, problem, is_open = backend.xp, self.exposure.problem, self.exposure.is_open
         multipliers = self.exposure.terms.multipliers(moves)
         feeding = (problem.feeds[~is_open] == np.arange(len(problem.fixed))[:, None]) * problem.forwards[~is_open]
-        settled = xp.asarray(problem.fixed[:, None] + feeding @ multipliers[~is_open], dtype=backend.dtype)
+        settled = problem.fixed[:, None] + feeding @ multipliers[~is_open]
         if self.sampler is None:
-            return np.tile(backend.to_host(self._payoffs(backend, settled)), (len(block.scrambles), 1))
-        by_sum = [xp.asarray(multipliers[is_open][rows].T.copy(), dtype=backend.dtype) for rows in self.members]
+            payoffs = self._payoffs(backend, xp.asarray(settled, dtype=backend.dtype))
+            return np.tile(backend.to_host(payoffs), (len(block.scrambles), 1))
+        # What is settled rides on a last term of ones, so that each sum is a single product.
+        by_sum = [
+            xp.asarray(np.vstack([multipliers[is_open][rows], own]).T.copy(), dtype=backend.dtype)
+            for rows, own in zip(self.members, settled, strict=True)
+        ]
         totals, cells = xp.zeros((len(block.scrambles), moves.shape[1])), backend.block_cells // 8
         for row, scramble in enumerate(block.scrambles):
             most = max(64, min(cells, 16 * cells // self.sampler.factor.rows))
             for part in _parts(Block(range(scramble, scramble + 1), 0, block.count), most):
                 terms, _ = backend.sample(self.sampler, backend.normals(self.sampler.stream, part))
-                inner, height = [terms[backend.constant(rows)] for rows in self.members], max(1, cells // part.count)
+                ones, height = xp.ones((1, part.count), backend.dtype), max(1, cells // part.count)
+                inner = [xp.concatenate([terms[backend.constant(rows)], ones]) for rows in self.members]
                 for first in range(0, moves.shape[1], height):
                     at = slice(first, first + height)
-                    sums = xp.stack([scales[at] @ own for scales, own in zip(by_sum, inner, strict=True)])
-                    sums += settled[:, at, None]
+                    sums = xp.stack([scales[at].dot(own) for scales, own in zip(by_sum, inner, strict=True)])
                     payoffs = self._payoffs(backend, sums.reshape(len(sums), -1))
                     totals[row, at] += payoffs.reshape(-1, part.count).sum(axis=1)
         return backend.to_host(totals) / block.count
