@@ -12,6 +12,7 @@ from pannier.contracts.trades import Trade
 from pannier.estimators.conditional import conditional_estimator
 from pannier.estimators.engine import Report, Warn, converge
 from pannier.estimators.estimator import Estimator
+from pannier.estimators.patience import for_price
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market
 from pannier.method import Method
@@ -54,7 +55,7 @@ def price_on(
     """On a backend that is already open."""
     started = started or time.perf_counter()
     estimator = estimator_for(problem, method, backend)
-    run = converge(estimator, backend, method, progress=progress, warn=warn)
+    run = converge(estimator, backend, for_price(method, estimator), progress=progress, warn=warn)
     estimate = run.estimate(slice(None), problem.payoff.ladder)
     figures = estimate.value, estimate.stderr, estimate.low, estimate.high
     return Price(*figures, run.paths, run.converged, backend.name, time.perf_counter() - started, estimator.biased)

@@ -40,7 +40,7 @@ def test_greeks_allow_for_a_region_that_no_path_meets(method):
     assert not found.converged
 
 
-@pytest.mark.parametrize("techniques", [[], ["importance"], ["preintegration"]])
+@pytest.mark.parametrize("techniques", ["auto", [], ["importance"], ["preintegration"]])
 def test_prices_allow_for_a_region_that_no_path_meets(techniques):
     price = pn.price(pn.Put(LEGS, LEAST + 0.01), OPPOSED, pn.Method(paths=256, variance_reduction=techniques))
     assert price.low < pocket_put(LEAST + 0.01)[0] < price.high
@@ -64,3 +64,12 @@ def test_too_many_ways_for_a_drift_each():
         pn.price(trade, market, pn.Method(paths=2**10, variance_reduction=["importance"]))
     found = pn.greeks(trade, market, pn.Method(paths=2**10, greeks="malliavin"), only="delta")
     assert found.low < independent_tail(400, 1.2, 2.5)[0] < found.high
+
+
+def test_opposed_twins_have_no_gradient():
+    market = pn.Market({"A": pn.Black(100, 0.4), "B": pn.Black(100, 0.4)}, -1.0)
+    dates = np.arange(1, 11) / 5
+    price = pn.price(pn.Put(pn.Average("A", dates) + pn.Average("B", dates), 185), market, pn.Method(paths=4096))
+    walks = np.cumsum(np.random.default_rng(0).standard_normal((100_000, 10)), axis=1) / math.sqrt(5)
+    pays = (185 - 200 * (np.cosh(0.4 * walks) * np.exp(-0.08 * dates)).mean(axis=1)).clip(0)
+    assert_covers(price, pays.mean(), pays.std() / math.sqrt(len(pays)))

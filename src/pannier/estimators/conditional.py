@@ -11,6 +11,7 @@ from pannier.estimators.estimator import Estimator
 from pannier.estimators.mean_path import frozen_price
 from pannier.estimators.moment_controls import Residual
 from pannier.estimators.pilot import Pilot, forecast_paths, run_pilot, single_rounding
+from pannier.estimators.pockets import allow_for_pockets
 from pannier.estimators.preintegration import Aim, Preintegration, preintegrate, take_aim
 from pannier.estimators.quadrature import quadrature_estimator
 from pannier.kernels.backend import Backend, KernelIntegrand
@@ -36,6 +37,7 @@ def conditional_estimator(problem: Problem, method: Method, backend: Backend) ->
     else:
         atol = None if method.atol is None else method.atol / (abs(scale) or 1.0)
         estimator = _simulated(problem, method, backend, aim, setup, size / unit, atol)
+        estimator = allow_for_pockets(estimator, problem, setup.conditioning)
     return dataclasses.replace(estimator, scale=scale, size=size / unit, biased=setup.construction.truncated)
 
 

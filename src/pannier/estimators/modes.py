@@ -91,8 +91,14 @@ class _Boundary:
     def scaled(self, directions: Floats, distance: float) -> tuple[Floats, Floats]:
         """The duals and the moves that go `distance` along each direction."""
         moves = self.covariance.times(directions)
-        lengths = self.towards * distance / np.sqrt(np.maximum((directions * moves).sum(axis=0), 1e-200))
+        lengths = self.towards * distance / np.sqrt(self.variances(directions, moves))
         return directions * lengths, moves * lengths
+
+    def variances(self, directions: Floats, moves: Floats) -> Floats:
+        """Of each direction. Where the terms cancel, as at a correlation of −1, it is infinite, to give no step."""
+        variances = (directions * moves).sum(axis=0)
+        gross = (np.abs(directions) * np.sqrt(2 * self.half_variances)).sum(axis=0)
+        return np.where(variances > 1e-14 * gross**2 + 1e-100, variances, np.inf)
 
     def height_and_gradient(self, moves: Floats) -> tuple[Floats, Floats]:
         growth = np.exp(np.clip(moves - self.half_variances, -200.0, 200.0))
@@ -106,7 +112,8 @@ class _Boundary:
         for _ in range(_ITERATIONS):
             h, gradient = self.height_and_gradient(moves)
             spread = self.covariance.times(gradient)
-            multiple = ((gradient * moves).sum(axis=0) - h) / np.maximum((gradient * spread).sum(axis=0), 1e-100)
+            steepness = self.variances(gradient, spread)
+            multiple = ((gradient * moves).sum(axis=0) - h) / steepness
             dual_step, step = gradient * multiple - duals, spread * multiple - moves
             length = np.sqrt(np.abs((dual_step * step).sum(axis=0)))
             distances = np.sqrt(np.abs((duals * moves).sum(axis=0)))
@@ -116,6 +123,6 @@ class _Boundary:
             damping = np.where((dual_step * previous).sum(axis=0) < 0, damping / 2, np.minimum(1.0, damping * 1.3))
             share = np.minimum(damping, _LONGEST_STEP / np.maximum(length, 1e-100))
             duals, moves, previous = duals + share * dual_step, moves + share * step, step
-        reached = np.flatnonzero((length < 10 * _CLOSE_ENOUGH) & (distances < FARTHEST))
+        reached = np.flatnonzero((length < 10 * _CLOSE_ENOUGH) & (distances < FARTHEST) & np.isfinite(steepness))
         order = reached[np.argsort(distances[reached], kind="stable")]
         return Modes(duals[:, order], distances[order])
