@@ -84,8 +84,7 @@ def _emulate_gpu(dask_worker):
     dask_worker.emulation.enter_context(emulated_gpu())
 
 
-def test_only_the_workers_touch_a_gpu(client, request, monkeypatch):
-    request.getfixturevalue("emulator")
+def test_only_the_workers_touch_a_gpu(client, emulator, monkeypatch):
     case = *two_assets(fixings=2), pn.Method(backend="gpu", paths=2**11)
     expected = pn.price(*case)
     monkeypatch.setitem(sys.modules, "cupy", None)
