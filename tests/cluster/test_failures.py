@@ -1,5 +1,6 @@
 """Spreading tasks, and every way in which a cluster can be unusable."""
 
+import contextlib
 import json
 import operator
 import os
@@ -19,7 +20,8 @@ from benchmarks.workloads import two_assets
 from pannier.cli.main import main
 from pannier.cluster import connection
 from pannier.cluster.backend import ClusterBackend
-from pannier.cluster.spreading import spread
+from pannier.cluster.spreading import Shipment, spread
+from pannier.cluster.workers import Workers
 from tests.service.jobs import job
 
 
@@ -33,6 +35,20 @@ def test_results_come_in_order_and_each_worker_opens_what_is_shared_once(client,
     assert [value for value, _, _ in results] == list(range(20))
     assert sorted(pid for _, pid, calls in results if calls == 1) == sorted(client.run(os.getpid).values())
     assert not [warning for warning in recwarn if "large graph" in str(warning.message)]
+
+
+def test_what_is_shared_outlasts_dasks_sweep_for_spare_copies(client):
+    def work(shared, task):
+        shared.append(task)
+        return os.getpid(), len(shared)
+
+    results = []
+    with contextlib.closing(Shipment(Workers(client), [])) as shipment:
+        for _ in range(3):
+            results += shipment.map(work, range(8))
+            client.amm.run_once()
+            until(lambda: not client.cluster.scheduler.replicated_tasks or client.amm.run_once())
+    assert sorted(pid for pid, calls in results if calls == 1) == sorted(client.run(os.getpid).values())
 
 
 def test_a_tasks_error_is_the_callers_and_nothing_is_left_behind(client):

@@ -6,6 +6,7 @@ import functools
 import pickle
 import threading
 import uuid
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ Result = TypeVar("Result")
 
 _PIECE_BYTES = 8_000_000  # Dask warns of a larger submission
 _AHEAD = 2  # tasks given to each thread, so that it never waits for its next
+_OPENED: "weakref.WeakValueDictionary[str, _Parcel]" = weakref.WeakValueDictionary()
 
 
 def spread(
@@ -43,7 +45,8 @@ class Shipment:
                 self._submit("piece", bytes, content[start : start + _PIECE_BYTES])
                 for start in range(0, len(content), _PIECE_BYTES)
             ]
-            self._parcel = self._submit("plan", _Parcel, *pieces)
+            self._parcel = self._submit("plan", _Parcel, uuid.uuid4().hex, *pieces)
+        self._kept: dict[str | None, Any] = {}
 
     def map(self, function: Callable[[Any, Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """Each task goes to the least busy worker. Left to Dask, all would start on the one that holds the parcel."""
@@ -66,7 +69,8 @@ class Shipment:
                 future.release()
 
     def close(self) -> None:
-        self._parcel.release()
+        for future in (self._parcel, *self._kept.values()):
+            future.release()
 
     def _hand_out(
         self, function: Any, waiting: collections.deque[tuple[int, Any]], running: dict[Any, tuple[int, str | None]]
@@ -79,7 +83,9 @@ class Shipment:
                 return
             index, task = waiting.popleft()
             place = {} if address is None else {"workers": [address], "allow_other_workers": True}
-            future = self._submit("work", _work, self._parcel, _pickled((function, task)), **place)
+            if address not in self._kept:  # Dask drops a spare copy between tasks, but never a worker's own result
+                self._kept[address] = self._submit("kept", _keep, self._parcel, **place)
+            future = self._submit("work", _work, self._kept[address], _pickled((function, task)), **place)
             future.add_done_callback(lambda _: self._news.set())  # `distributed.wait` needs a default client
             running[future] = index, address
             load[address] += 1
@@ -91,11 +97,11 @@ class Shipment:
 class _Parcel:
     """Travels between workers as bytes, and is opened once on each."""
 
-    def __init__(self, *pieces: bytes) -> None:
-        self._content = b"".join(pieces)
+    def __init__(self, name: str, *pieces: bytes) -> None:
+        self.name, self._content = name, b"".join(pieces)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (self._content,)
+        return _Parcel, (self.name, self._content)
 
     def __sizeof__(self) -> int:
         return 2 * len(self._content)
@@ -105,9 +111,14 @@ class _Parcel:
         return pickle.loads(self._content)
 
 
+def _keep(parcel: _Parcel) -> _Parcel:
+    """This worker's first copy: a task stolen from another worker brings a second."""
+    return _OPENED.setdefault(parcel.name, parcel)
+
+
 def _work(parcel: _Parcel, call: bytes) -> Any:
     function, task = pickle.loads(call)
-    return function(parcel.value, task)
+    return function(_keep(parcel).value, task)
 
 
 def _pickled(value: Any) -> bytes:
