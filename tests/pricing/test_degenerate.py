@@ -83,7 +83,7 @@ def test_perfect_correlation(kind, second, vol, correlation, strike, backend_nam
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_three_crossings_close_together(kind):
-    vols, places = np.array([0.2, 0.5, 0.9]), np.array([0.32, 0.42, 0.55])
+    vols, places = np.array([0.2, 0.5, 0.9]), np.array([0.323, 0.424, 0.555])  # off the reference's grid
     forwards = np.linalg.solve(np.exp((places[:, None] - vols / 2) * vols), np.full(3, 10.0))
     market = pn.Market({name: pn.Black(1, vol) for name, vol in zip("ABC", vols, strict=True)}, 1.0)
     trade = kind([pn.Average(name, [1], weight) for name, weight in zip("ABC", forwards, strict=True)], 10)
