@@ -2,20 +2,22 @@
 
 import dataclasses
 import time
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from pannier.backends import open_backend
+from pannier.backends import open_backend, resolve
 from pannier.checks.spec import require
-from pannier.contracts.trades import Trade
+from pannier.contracts.trades import StruckTrade, Trade
 from pannier.estimators.conditional import conditional_estimator
-from pannier.estimators.engine import Report, Warn, converge
+from pannier.estimators.engine import ROUNDING, Report, Warn, converge
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.patience import for_price
+from pannier.estimators.quadrature import allows_quadrature, integrate
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market
 from pannier.method import Method
+from pannier.problem.few_terms import european_terms
 from pannier.problem.problem import Problem
 from pannier.problem.reduction import reduce, split_ladder
 from pannier.results import Price, Progress, figure
@@ -31,8 +33,14 @@ def price(
     `progress` is called with a `Progress` as the run goes, and may raise to stop it. `client` is a Dask client.
     """
     started, method = time.perf_counter(), checked_method(method)
-    with open_backend(method, client) as backend:
-        return price_trade(trade, market, method, backend, progress, started=started)
+    if client is not None:
+        with open_backend(method, client) as backend:
+            return price_trade(trade, market, method, backend, progress, started=started)
+    # Opening a backend takes as long as the quadrature.
+    if (quick := _european_price(trade, market, method, resolve(method.backend), started)) is not None:
+        return quick
+    with open_backend(method) as backend:
+        return _reduced_price(trade, market, method, backend, progress, started, None)
 
 
 def price_problem(
@@ -91,7 +99,37 @@ def price_trade(
     started: float,
     warn: Warn | None = None,
 ) -> Price:
-    """On a backend that is already open. Under a smile each strike of a ladder is a problem of its own."""
+    """On a backend that is already open."""
+    quick = _european_price(trade, market, method, backend.name, started)
+    return quick or _reduced_price(trade, market, method, backend, progress, started, warn)
+
+
+def _european_price(trade: Trade, market: Market, method: Method, backend_name: str, started: float) -> Price | None:
+    """A European basket or spread, if quadrature meets the tolerance."""
+    terms = european_terms(trade, market) if allows_quadrature(method) else None
+    if terms is None or (found := integrate(terms, method.rtol, backend_name)) is None:
+        return None
+    rungs = []
+    for expected, error, magnitude in zip(found.values, found.errors, found.magnitudes, strict=True):
+        value, half = terms.scale * expected + 0.0, abs(terms.scale) * (error + ROUNDING["double"] * magnitude)
+        if not half <= max(method.rtol * abs(value), method.atol or 0.0):
+            return None
+        rungs.append((value, half / 2, value - half, value + half))
+    is_ladder = isinstance(cast(StruckTrade, trade).strike, tuple)
+    value, stderr, low, high = [figure(row, True) for row in zip(*rungs, strict=True)] if is_ladder else rungs[0]
+    return Price(value, stderr, low, high, found.nodes, True, backend_name, time.perf_counter() - started, False)
+
+
+def _reduced_price(
+    trade: Trade,
+    market: Market,
+    method: Method,
+    backend: Backend,
+    progress: Report | None,
+    started: float,
+    warn: Warn | None,
+) -> Price:
+    """Under a smile each strike of a ladder is a problem of its own."""
     rungs = split_ladder(trade, market)
     if len(rungs) == 1 and rungs[0] is trade:
         return price_on(backend, reduce(trade, market), method, progress, started=started, warn=warn)

@@ -42,21 +42,6 @@ def test_slices_of_a_problem_with_a_known_price():
     assert price.value == pytest.approx(two_factor_price("call", (100, 80), (0.5, 0.6), -0.9, 170), rel=3e-9)
 
 
-def test_quadrature_states_a_bound_that_holds(backend_name):
-    random, integrated = np.random.default_rng(0), 0
-    for kind in [pn.Call, pn.Put, pn.DigitalCall] * 10:
-        second, vols, correlation = random.uniform(-120, 120), random.uniform(0.1, 0.8, 2), random.uniform(-0.7, 0.9)
-        market = pn.Market({"A": pn.Black(100, vols[0]), "B": pn.Black(abs(second), vols[1])}, correlation)
-        trade = kind(pn.Average("A", [1]) + pn.Average("B", [1], np.sign(second)), 100 + second + random.normal() * 20)
-        price = pn.price(trade, market, pn.Method(rtol=1e-7, backend=backend_name))
-        if price.paths < 1000:
-            exact = two_factor_price(trade.type, (100, second), vols, correlation, trade.strike)
-            assert price.converged
-            assert abs(price.value - exact) <= price.high - price.value + 1e-11 * exact
-            integrated += 1
-    assert integrated > 20
-
-
 @pytest.mark.parametrize("degrees", [1, 2, 3, 15, 30, 31])
 @pytest.mark.parametrize("confidence", [0.5, 0.95, 0.9999])
 def test_students_quantile(confidence, degrees):

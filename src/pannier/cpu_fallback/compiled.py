@@ -31,6 +31,10 @@ def why_unavailable() -> str | None:
         return f"its compiled kernels do not load ({error}); {remedy}"
 
 
+def best_module() -> ModuleType:
+    return _module(instruction_sets()[-1])
+
+
 @functools.cache
 def _module(instruction_set: str) -> ModuleType:
     return importlib.import_module(f"pannier.cpu_fallback._{instruction_set}")
@@ -46,7 +50,7 @@ class CompiledBackend(HostBackend):
 
     def __init__(self, precision: str = "double", threads: int | None = None, instruction_set: str = "") -> None:
         super().__init__(precision, threads)
-        self._module = _module(instruction_set or instruction_sets()[-1])
+        self._module = _module(instruction_set) if instruction_set else best_module()
         self._kernels = getattr(self._module, precision)
 
     def block_paths(self, integrand: Integrand) -> int:

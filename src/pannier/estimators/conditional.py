@@ -24,7 +24,7 @@ _WORTH_SLICING = 1 << 17  # paths
 
 def conditional_estimator(problem: Problem, method: Method, backend: Backend) -> Estimator:
     problem = essential(problem)
-    direct = linear_estimator(problem) or quadrature_estimator(problem, method, backend)
+    direct = linear_estimator(problem) or quadrature_estimator(problem, method, backend.name)
     if direct is not None:
         return direct
     size = problem.size

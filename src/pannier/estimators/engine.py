@@ -24,7 +24,7 @@ Report: TypeAlias = Callable[[Progress], object]
 Warn: TypeAlias = Callable[[str], object]
 
 SCRAMBLES = 16
-_ROUNDING = {"double": 4 * EPSILON, "single": 2.0**-23}
+ROUNDING = {"double": 4 * EPSILON, "single": 2.0**-23}
 _NEGLIGIBLE = 1e-15
 _FAR_RTOL, _FAR_SIZE, _FAR_EFFORT = 5e-5, 1e-20, 64  # a negligible price still gets four digits, if they come cheaply
 _UNMET = 3.0  # the rule of three: a region that none of n paths has met may hold 3 / n
@@ -100,8 +100,8 @@ class _Tally:
         self.progress, self.fraction, self.done = progress, 0.0, 0
         self.latest: Run | None = None
         precision = "double" if estimator.integrand is None or estimator.rounding_measured else backend.precision
-        self.floor = abs(estimator.scale) * (_ROUNDING[precision] * estimator.magnitude + estimator.systematic)
-        size, rounding = estimator.size, 2 * _ROUNDING["double"] * estimator.magnitude
+        self.floor = abs(estimator.scale) * (ROUNDING[precision] * estimator.magnitude + estimator.systematic)
+        size, rounding = estimator.size, 2 * ROUNDING["double"] * estimator.magnitude
         negligible = np.where(
             size, np.minimum(np.maximum(rounding, _NEGLIGIBLE * size), 1e3 * _NEGLIGIBLE * size), rounding
         )

@@ -2,95 +2,110 @@
 
 It is tried only where that price is analytic and has one hump: the sum rises with z on every path, the vols are
 ordinary and the strike is near. The error is judged from three rules, and anything else is left to simulation.
+It takes microseconds, so it runs on the host whatever the backend, and on lists, which cost less than small arrays.
 """
 
 import functools
+import importlib
+import itertools
 import math
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from pannier.arrays import Floats
+from pannier.cpu_fallback import compiled
 from pannier.estimators.estimator import Estimator
-from pannier.kernels.backend import Backend
-from pannier.kernels.rising_prices import RisingPrices
 from pannier.method import Method
+from pannier.problem.few_terms import MOST_TERMS, FewTerms
 from pannier.problem.problem import Problem
 
-_MOST_TERMS, _MOST_STRIKES, _MOST_NODES, _HIGHEST_ORDER = 4, 16, 20_000, 100
-_LARGEST_VARIANCE, _FARTHEST, _LEAST_SLOPE, _LEAST_DETERMINANT = 1.0, 3.0, 0.3, 1e-6
+_MOST_STRIKES, _MOST_NODES, _HIGHEST_ORDER = 16, 20_000, 100
+_LARGEST_VARIANCE, _FARTHEST = 1.0, 3.0
 _TIGHTEST, _LOOSEST = 1e-13, 1e-7  # fewer digits would save no time
+_ROUNDINGS = 8  # of each ingredient
 
 
-def quadrature_estimator(problem: Problem, method: Method, backend: Backend) -> Estimator | None:
+class Quadrature(NamedTuple):
+    """For each strike the expected payoff, a bound on its error, and the `magnitude` that sets its rounding."""
+
+    values: list[float]
+    errors: list[float]
+    magnitudes: list[float]
+    nodes: int
+
+
+def allows_quadrature(method: Method) -> bool:
+    """Any choice of how to simulate asks for a simulation."""
+    points = method.paths, method.max_paths, method.sequence, method.construction, method.variance_fraction
+    estimator = method.variance_reduction, method.control, method.precision
+    return points == (None, None, "sobol", "auto", 1) and estimator == ("auto", "auto", "double")
+
+
+def quadrature_estimator(problem: Problem, method: Method, backend_name: str) -> Estimator | None:
     """`problem` is a struck trade whose terms all have a variance and a forward."""
-    forwards, strikes, payoff = problem.forwards, problem.effective_strikes, problem.payoff
-    settings = method.paths, method.max_paths, method.sequence, method.construction, method.variance_fraction
-    if (
-        settings != (None, None, "sobol", "auto", 1)
-        or method.precision != "double"
-        or not 1 < len(forwards) <= _MOST_TERMS
-    ):
+    if not allows_quadrature(method) or not 1 < len(problem.forwards) <= MOST_TERMS:
         return None
-    factors = _factors(forwards, problem.covariance.dense) if len(strikes) <= _MOST_STRIKES else None
-    if factors is None or (forwards.min() > 0 >= strikes.min()) or (forwards.max() < 0 <= strikes.max()):
+    found = integrate(FewTerms.of(problem), method.rtol, backend_name)
+    if found is None:
         return None
-    slopes, columns = factors
-    squares, weights = columns * columns, np.abs(forwards)
-    levels = forwards * np.exp(squares.sum(axis=1) / -2)
-    plan = RisingPrices(levels, slopes, columns, strikes, payoff.is_digital, payoff.side)
-    reaches = (np.sqrt(weights.sum() * (weights @ squares)) / (forwards @ slopes)).tolist()
-    rtol = min(max(method.rtol, _TIGHTEST), _LOOSEST)
-    level, used = -math.log10(rtol) * (1.1 if payoff.is_digital else 0.9), 0
-    while True:
-        orders = [
-            tuple(2 * step + math.ceil(1 + level * 1.2 ** (step - 2) * reach) for reach in reaches) for step in range(3)
-        ]
-        if math.prod(orders[-1]) > _MOST_NODES or max(orders[-1]) > _HIGHEST_ORDER:
+    values, errors, magnitudes = np.array(found[:3])
+    return Estimator(None, values, magnitudes, problem.scale, problem.size, errors, nodes=found.nodes)
+
+
+def integrate(terms: FewTerms, rtol: float, backend_name: str) -> Quadrature | None:
+    forwards, covariance, strikes, is_digital, side, _ = terms
+    if len(strikes) > _MOST_STRIKES or max(map(max, covariance)) > _LARGEST_VARIANCE:
+        return None
+    if min(forwards) > 0 >= min(strikes) or max(forwards) < 0 <= max(strikes):
+        return None
+    kernels = _kernels(backend_name)
+    if (found := kernels.few_factors(forwards, covariance)) is None:
+        return None
+    slopes, factors, reaches = found
+    rtol = max(rtol, _TIGHTEST)
+    level = -math.log10(min(rtol, _LOOSEST)) * (0.86 if is_digital else 0.72)
+    first_orders, prices, used = [2 + level * reach for reach in reaches], [], 0
+    for step in itertools.count():
+        orders = [step + math.ceil(order * 1.2**step) for order in first_orders]
+        if math.prod(orders) > _MOST_NODES or max(orders) > _HIGHEST_ORDER:
+            break
+        rules = list(map(_hermite, orders))
+        nodes, latest, sizes, crossings = kernels.product_rule(
+            forwards, slopes, factors, strikes, is_digital, side, rules
+        )
+        if not max(map(abs, crossings)) <= _FARTHEST:
+            break
+        prices.append(latest)
+        used += nodes
+        if step >= 2 and (errors := _error_bounds(prices, rtol)):
+            return Quadrature(latest, errors, [_ROUNDINGS * size for size in sizes], used)
+    return None
+
+
+def _error_bounds(prices: list[list[float]], rtol: float) -> list[float] | None:
+    """Of the last rule's prices, if all are within the tolerance.
+
+    A rule is far nearer than the one before it. But two can agree by luck, so the third from last has a say, and a
+    greater one at each look: slow convergence oscillates.
+    """
+    say, errors = min(4.0, 4.0 ** (len(prices) - 3) / 8), []
+    for rough, middle, best in zip(*prices[-3:], strict=True):
+        errors.append(max(4 * abs(best - middle), say * abs(middle - rough)))
+        if not errors[-1] <= 0.9 * rtol * abs(best):
             return None
-        nodes, weights = _rules(tuple(orders))
-        outputs = backend.to_host(backend.evaluate(plan, backend.constant(nodes))) @ weights
-        (rough, better, best), sizes, crossings = outputs.reshape(3, len(strikes), 3).transpose(0, 2, 1)
-        if np.abs(crossings[2]).max() > _FARTHEST:
-            return None
-        # The best rule is far nearer than the one before it. But two can agree by luck, so the first has a say too.
-        errors, used = np.maximum(4 * np.abs(best - better), np.abs(better - rough) / 8), used + nodes.shape[1]
-        if (errors <= max(method.rtol, _TIGHTEST) * np.abs(best) * 0.9).all():
-            return Estimator(None, best, 8 * sizes[2], problem.scale, problem.size, errors, nodes=used)
-        level *= 1.6
-
-
-def _factors(forwards: Floats, covariance: Floats) -> tuple[Floats, Floats] | None:
-    """b, as near to Cg as lets every term pull the same way, and the principal components of the rest."""
-    variances, signs = covariance.diagonal(), np.sign(forwards)
-    deviations = np.sqrt(variances)
-    if (
-        variances.max() > _LARGEST_VARIANCE
-        or np.linalg.det(covariance / deviations / deviations[:, None]) < _LEAST_DETERMINANT
-    ):
-        return None
-    pulls = signs * (covariance @ forwards) / deviations
-    slopes = signs * deviations * np.maximum(pulls, _LEAST_SLOPE * pulls.max())
-    slopes /= math.sqrt(slopes @ np.linalg.solve(covariance, slopes))
-    emphases = np.sqrt(np.abs(forwards) + 1e-3 * np.abs(forwards).max())[:, None]
-    values, vectors = np.linalg.eigh((covariance - slopes[:, None] * slopes) * emphases * emphases.T)
-    return (slopes, vectors[:, 1:] * np.sqrt(values[1:]) / emphases) if values[1] > 1e-9 * values[-1] else None
-
-
-@functools.lru_cache(maxsize=64)
-def _rules(orders: tuple[tuple[int, ...], ...]) -> tuple[Floats, Floats]:
-    """The nodes of several product rules, a column each, and a column of weights for each rule."""
-    nodes, weights = [], []
-    for rule in orders:
-        places, masses = zip(*map(_hermite, rule), strict=True)
-        product = functools.reduce(np.multiply.outer, masses).ravel()
-        counts = product > 1e-22
-        nodes.append(np.reshape(np.meshgrid(*places, indexing="ij"), (len(rule), -1))[:, counts])
-        weights.append(product[counts])
-    owners = np.repeat(np.arange(len(orders)), [len(part) for part in weights])
-    return np.hstack(nodes), np.concatenate(weights)[:, None] * (owners[:, None] == np.arange(len(orders)))
+    return errors
 
 
 @functools.cache
-def _hermite(order: int) -> tuple[Floats, Floats]:
+def _kernels(backend_name: str) -> ModuleType:
+    if backend_name != "numpy" and compiled.why_unavailable() is None:
+        return compiled.best_module()
+    return importlib.import_module("pannier.cpu_fallback.arrays.quadrature")
+
+
+@functools.cache
+def _hermite(order: int) -> Floats:
     places, masses = np.polynomial.hermite_e.hermegauss(order)
-    return places, masses / masses.sum()
+    return np.array([places, masses / masses.sum()])

@@ -9,6 +9,8 @@ import numpy as np
 from pannier.arrays import EPSILON, Floats, Ints
 from pannier.problem.covariance import Covariance
 
+DIGITALS, PUTS = ("digital_call", "digital_put"), ("put", "digital_put")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Payoff:
@@ -21,12 +23,12 @@ class Payoff:
 
     @property
     def is_digital(self) -> bool:
-        return self.kind in ("digital_call", "digital_put")
+        return self.kind in DIGITALS
 
     @property
     def side(self) -> int:
         """−1 if it pays below the strike, else 1."""
-        return -1 if self.kind in ("put", "digital_put") else 1
+        return -1 if self.kind in PUTS else 1
 
     def of_excess(self, excess: Any) -> Any:
         """The payoff given A − K, a NumPy or CuPy array."""

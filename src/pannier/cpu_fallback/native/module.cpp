@@ -1,11 +1,15 @@
 // The compiled backend's primitives. CMake builds this file once for each instruction set, as its own module.
-// Callers pass outputs of the right size: `compiled.py` is the only one.
+// Sizes are not checked here: the only callers are `compiled.py` and `estimators/quadrature.py`.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
 
 #include <numeric>
 
 #include "points.h"
+#include "product_rule.h"
 #include "registry.h"
 
 namespace nb = nanobind;
@@ -126,6 +130,14 @@ void kernel_sums(In<u32> packed, In<int> tilt_sizes, In<Real> tilt_reals, In<int
   });
 }
 
+// Each rule is a row of places and a row of masses.
+auto product_of_rules(const List& forwards, const List& slopes, const Table& factors, const List& strikes, bool digital,
+                      double side, const std::vector<std::decay_t<In<double>>>& arrays) {
+  std::vector<Rule> rules;
+  for (const auto& array : arrays) rules.push_back({array.data(), array.data() + array.shape(1), int(array.shape(1))});
+  return product_rule(forwards, slopes, factors, strikes, digital, side, rules);
+}
+
 // Named as their modules are, best last.
 nb::list instruction_sets() {
   nb::list names;
@@ -156,6 +168,8 @@ template <class Real> void define_precision(nb::module_ module) {
 
 void define_module(nb::module_ module) {
   module.def("instruction_sets", &instruction_sets);
+  module.def("few_factors", &few_factors);
+  module.def("product_rule", &product_of_rules);
   define(module, "uniforms", &uniforms);
   define(module, "inverse_normals", &inverse_normals);
   define_precision<double>(module.def_submodule("double"));
