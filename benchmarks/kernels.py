@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import pannier as pn
-from benchmarks.timing import best_seconds, print_table
+from benchmarks.timing import print_table
 from benchmarks.workloads import workload
 from pannier.backends import why_unavailable
 from pannier.cpu_fallback import compiled
@@ -27,23 +27,31 @@ def bare_exp_seconds() -> float:
         return float(subprocess.check_output([Path(folder) / "a.out"]).split()[0])
 
 
-def seconds_a_path(name: str, paths: int, **settings) -> float:
-    """The slope between two budgets, which leaves out the set-up."""
+def seconds_a_path(name: str, runs: list[tuple[int, str, int | None]]) -> list[float]:
+    """For each budget, backend and count of threads, the slope up to four times the budget: set-up is left out.
+
+    The runs take turns, so that a slow spell of a shared machine falls on all of them.
+    """
     price = functools.partial(pn.price, *workload(name))
-    few, many = (
-        best_seconds(functools.partial(price, pn.Method(paths=count, **settings)), 4) for count in (paths, 4 * paths)
-    )
-    return (many - few) / (3 * paths)
+    methods = [
+        pn.Method(paths=times * paths, backend=backend, threads=threads)
+        for paths, backend, threads in runs
+        for times in (1, 4)
+    ]
+    rounds = [[price(method).seconds for method in methods] for _ in range(8)]
+    best = list(map(min, *rounds))
+    return [(many - few) / (3 * run[0]) for run, few, many in zip(runs, best[::2], best[1::2], strict=True)]
 
 
 def costs():
     for name in NAMES:
         fixings = sum(len(leg.schedule) for leg in workload(name)[0].legs)
-        paths, unit = 1 << (2**22 // fixings).bit_length(), bare_exp_seconds()
-        one, two = (seconds_a_path(name, paths, backend="cpu", threads=threads) for threads in (1, 2))
-        numpy = seconds_a_path(name, paths // 4, backend="numpy", threads=1)
-        gpu = "none" if why_unavailable("gpu") else two / seconds_a_path(name, 16 * paths, backend="gpu")
-        yield name, 1e9 * one / fixings, 1e9 * unit, one / fixings / unit, numpy / one, one / two, gpu
+        paths, unit = 1 << (2**24 // fixings).bit_length(), min(bare_exp_seconds() for _ in range(3))
+        runs = [(paths, "cpu", 1), (paths, "cpu", 2), (paths // 2, "numpy", 1)]
+        runs += [] if why_unavailable("gpu") else [(16 * paths, "gpu", None)]
+        one, two, numpy, *gpu = seconds_a_path(name, runs)
+        gains = numpy / one, one / two, two / gpu[0] if gpu else "none"
+        yield name, 1e9 * one / fixings, 1e9 * unit, one / fixings / unit, *gains
 
 
 def vector_shares():
