@@ -21,16 +21,23 @@ _log = logging.getLogger("pannier")
 
 
 @contextlib.contextmanager
-def open_backend(method: Method, client: Any = None) -> Iterator[Backend]:
-    """The backend that `method` asks for. With a Dask `client`, its blocks run on the workers."""
+def open_backend(method: Method, client: Any = None, chosen: str | None = None) -> Iterator[Backend]:
+    """The backend that `method` asks for, or the one `chosen` for it. With a Dask `client`, blocks run on workers."""
     if client is None:
-        backend = make_backend(resolve(method.backend), method.precision, method.threads)
+        backend = make_backend(resolve(chosen or method.backend), method.precision, method.threads)
     else:
         from pannier.cluster.backend import ClusterBackend
 
         backend = ClusterBackend(client, method, open_backend)
-    with serial_blas, contextlib.closing(backend):
+    if method.backend == "gpu":
+        backend.user_xp = backend.xp
+    with serial_blas, contextlib.closing(backend), backend.naming_shortage():
         yield backend
+
+
+def host_name() -> str:
+    """The best backend for arrays that begin and end on the host, which a GPU would only have to hold and copy."""
+    return "cpu" if compiled.why_unavailable() is None else "numpy"
 
 
 def resolve(name: str) -> str:
@@ -74,7 +81,7 @@ def _best() -> str:
     reason = compiled.why_unavailable()
     if reason is not None:
         _log.warning("Pannier is using its slower NumPy backend: %s", reason)
-    return "cpu" if reason is None else "numpy"
+    return host_name()
 
 
 @functools.cache
@@ -93,5 +100,7 @@ def _gpu_fault() -> str | None:
         agrees = np.allclose(sums("gpu"), sums("numpy"), rtol=1e-10, atol=0)
     except Exception as error:  # CuPy's errors share no base class
         remedy = "install the extra cuda12 or cuda13, to match the driver"
+        if isinstance(error, MemoryError):
+            remedy = "free some of the device's memory, and start this program again"
         return f"a test kernel failed ({type(error).__name__}: {error}); {remedy}"
     return None if agrees else "a test kernel gave other numbers than NumPy; check the driver and the device"

@@ -51,8 +51,10 @@ def price_book(
 
 def _attempt(trade: Trade, market: Market, method: Method, backend: Backend, progress: Report | None) -> _Outcome:
     messages: list[str] = []
+    started = time.perf_counter()
     try:
-        price = price_trade(trade, market, method, backend, progress, started=time.perf_counter(), warn=messages.append)
+        with backend.naming_shortage():
+            price = price_trade(trade, market, method, backend, progress, started=started, warn=messages.append)
     except InputError as error:
         return _Outcome(InputError(str(error)), messages)  # its traceback would keep the trade's arrays alive
     return _Outcome(price, messages)

@@ -68,12 +68,11 @@ class _UserFunction:
 
     function: Callable[[Any], Any]
     dimensions: int
-    on_device: bool
     shape: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, function: Callable[[Any], Any], dimensions: int, backend: Backend, method: Method) -> "_UserFunction":
-        unshaped = cls(function, dimensions, on_device=method.backend == "gpu")
+        unshaped = cls(function, dimensions)
         count = 7 if dimensions != 7 else 9  # unlike the dimension, so that a sum over the wrong axis shows
         points = backend.uniforms(pilot_stream(method, dimensions), pilot_block(Purpose.SEARCH, count))
         shape = unshaped._answer(backend, points).shape
@@ -95,9 +94,8 @@ class _UserFunction:
         return values
 
     def _answer(self, backend: Backend, points: DeviceArray) -> DeviceArray:
-        xp, given = (backend.xp, points) if self.on_device else (np, backend.to_host(points))
         shape = None if self.shape is None else (points.shape[1], *self.shape)
-        return backend.xp.asarray(call_user("function", self.function, [given.T], xp, shape, _REMEDY))
+        return call_user("function", self.function, [points.T], backend, shape, _REMEDY)
 
 
 def _techniques(method: Method) -> tuple[str, ...]:

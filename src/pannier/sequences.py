@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pannier.arrays import DeviceArray
-from pannier.backends import open_backend
+from pannier.backends import host_name, open_backend
 from pannier.checks.fields import Flag
 from pannier.checks.messages import show
 from pannier.checks.spec import parse
@@ -55,7 +55,7 @@ def random(points: int, dimensions: int, *, seed: int = 0, start: int = 0, backe
 def inverse_normal(uniforms: Any) -> DeviceArray:
     """Moro's inverse of the normal distribution, good to 1e-8 from 1e-11 to 1 − 1e-11. CuPy arrays stay on the GPU."""
     on_gpu = isinstance(uniforms, getattr(sys.modules.get("cupy"), "ndarray", ()))
-    with open_backend(Method(backend="gpu" if on_gpu else "auto")) as backend:
+    with open_backend(Method(), chosen="gpu" if on_gpu else host_name()) as backend:
         values = backend.xp.asarray(uniforms if on_gpu else _real_array(uniforms))
         if values.dtype.kind not in "fiu":
             raise InputError(f"uniforms: its type is {values.dtype}; give real numbers")
@@ -66,7 +66,7 @@ def inverse_normal(uniforms: Any) -> DeviceArray:
             _check_inside(float(flat.min()), float(flat.max()))
             flat = backend.inverse_normal(flat)
         normals = flat.reshape(values.shape[::-1]).T if is_transposed else flat.reshape(values.shape)
-        return normals if on_gpu else backend.to_host(normals)[()]
+        return normals if on_gpu else normals[()]
 
 
 def _real_array(uniforms: Any) -> Any:
@@ -99,6 +99,5 @@ def _points(points: int, dimensions: int, scramble: bool, start: int, **options:
     if method.seed and not scramble:
         raise InputError(f"seed: {method.seed} has no effect on points that are not scrambled; leave it out")
     stream = dataclasses.replace(make_stream(method, dimensions), randomised=scramble)
-    with open_backend(method) as backend:
-        uniforms = backend.uniforms(stream, Block(range(1), start, points))
-        return (uniforms if method.backend == "gpu" else backend.to_host(uniforms)).T
+    with open_backend(method, chosen=host_name() if method.backend == "auto" else None) as backend:
+        return backend.uniforms(stream, Block(range(1), start, points)).T

@@ -37,14 +37,14 @@ class ClusterBackend(Backend):
     """
 
     def __init__(
-        self, client: Any, method: Method, open_local: Callable[[Method], contextlib.AbstractContextManager[Backend]]
+        self, client: Any, method: Method, open_local: Callable[..., contextlib.AbstractContextManager[Backend]]
     ) -> None:
         super().__init__(method.precision, method.threads)
         self._workers = Workers(client)
         method = dataclasses.replace(method, threads=method.threads or 1)
         offers = self._workers.ask_all(functools.partial(_offer, functools.partial(open_local, method)))
         self.name, self.block_cells, self.wave_cells = _agreed(offers)
-        self._open: Opener = functools.partial(open_local, dataclasses.replace(method, backend=self.name))  # type: ignore[arg-type]
+        self._open: Opener = functools.partial(open_local, method, chosen=self.name)
         self._plans: dict[int, tuple[Integrand | None, Shipment]] = {}
         self._exits, self._twin = contextlib.ExitStack(), None
         if self.name != "gpu":

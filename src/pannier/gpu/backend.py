@@ -1,8 +1,9 @@
 """The primitives as CUDA kernels. Launches are queued, and the host waits only for a batch's sums."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,13 @@ class GpuBackend(Backend):
             self._most_cells = batches.most_paths * integrand.cells
         return sums
 
+    @contextlib.contextmanager
+    def naming_shortage(self) -> Iterator[None]:
+        try:
+            yield
+        except self.xp.cuda.memory.OutOfMemoryError as error:
+            raise DeviceFullError.after(error) from None
+
     def to_host(self, array: DeviceArray) -> Any:
         return self.xp.asnumpy(array)
 
@@ -159,10 +167,8 @@ class GpuBackend(Backend):
         self._launch("paths", name, rows * row_blocks * BLOCK_THREADS, paths, row_blocks, *arguments, out)
 
     def _empty(self, shape: int | tuple[int, ...], dtype: Any) -> DeviceArray:
-        try:
+        with self.naming_shortage():
             return self.xp.empty(shape, dtype)
-        except MemoryError as error:
-            raise DeviceFullError.after(error) from None
 
     def _tables(self, packed: Packed) -> tuple[DeviceArray, DeviceArray]:
         return self.constant(packed.ints), self.constant(packed.reals)

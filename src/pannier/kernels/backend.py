@@ -5,6 +5,7 @@ backend's device, in its precision, and are worked on through `xp`.
 """
 
 import abc
+import contextlib
 import dataclasses
 import weakref
 from collections.abc import Sequence
@@ -49,6 +50,7 @@ class Backend(abc.ABC):
 
     name: str
     xp: ModuleType = np
+    user_xp: ModuleType = np  # a user's function gets device arrays only if the device was asked for by name
     block_cells = 1 << 17  # a block's paths times the integrand's cells
     wave_cells = 1 << 25  # the work between looks at progress and Ctrl-C
 
@@ -111,6 +113,10 @@ class Backend(abc.ABC):
     def run(self, integrand: Integrand, blocks: Sequence[Block]) -> list[Floats]:
         """Each block's sums, in order."""
         return [integrand.block_sums(self, block) for block in blocks]
+
+    def naming_shortage(self) -> contextlib.AbstractContextManager[None]:
+        """Inside it, a device that runs out of memory raises an `InputError`."""
+        return contextlib.nullcontext()
 
     def close(self) -> None:
         """Give back what the run holds."""

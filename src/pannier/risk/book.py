@@ -138,7 +138,8 @@ def _lines(
     lines: list[Line | InputError] = []
     for holding in holdings:
         try:
-            lines.append(_line(holding, *shared, backend))
+            with backend.naming_shortage():
+                lines.append(_line(holding, *shared, backend))
         except InputError as error:
             lines.append(InputError(str(error)))  # without the traceback, which holds the trade's matrices
     return lines

@@ -71,7 +71,7 @@ def held_moves(workers: Workers, moves: Moves, indices: Ints) -> Floats:
 def _places(book: Book, count: int) -> Iterator[tuple[slice, slice]]:
     speed = 64 if book.lines[0].backend == "gpu" else 1  # a device needs larger pieces to fill it
     costs = np.array([line.valuer.cost for line in book.lines]) / speed
-    most = min(8_192 * speed, (1 << 21) * min(speed, 16) // len(book.states), 4 * PIECE_COST / costs.max())
+    most = min(8_192 * speed, (1 << 21) * min(speed, 2) // len(book.states), 4 * PIECE_COST / costs.max())
     width = 1 << int(np.log2(max(most, 8)))
     # Each piece draws its scenarios again, so it needs enough lines to be worth that.
     effort = min(1.0, PIECE_COST / (100 * len(book.states) * width / speed))

@@ -73,9 +73,10 @@ def book_greeks(
         for done, trade in enumerate(trades):
             started, share = time.perf_counter(), share_of(progress, done, len(trades))
             try:
-                tables.append(_table(trade, market, method, wanted, backend, share))
+                with backend.naming_shortage():
+                    tables.append(_table(trade, market, method, wanted, backend, share))
             except InputError as error:
-                results.append(error)
+                results.append(InputError(str(error)))  # its traceback would keep the trade's arrays alive
                 continue
             seconds = time.perf_counter() - started
             results.append(tables[-1].result(market._positions, _is_ladder(trade), backend.name, seconds))

@@ -8,7 +8,7 @@ import types
 import numpy as np
 
 from tests.gpu.emulator.arrays import DeviceArray, on_device, upload
-from tests.gpu.emulator.device import DEVICE
+from tests.gpu.emulator.device import DEVICE, OutOfMemoryError
 from tests.gpu.emulator.kernels import RawModule
 from tests.gpu.emulator.surface import SURFACE
 
@@ -53,6 +53,7 @@ def stand_in():
     )
     cupy.cuda = types.SimpleNamespace(
         Device=lambda: types.SimpleNamespace(compute_capability="80"),
+        memory=types.SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         runtime=types.SimpleNamespace(
             getDeviceCount=lambda: 1,
             runtimeGetVersion=lambda: 13000,

@@ -33,7 +33,7 @@ def term_weights(problem: Problem) -> Floats:
 def call_payoff(function: Callable[..., Any], sums: DeviceArray, backend: Backend, strict: bool = True) -> DeviceArray:
     """The payoff on the rows of `sums`, in double precision. Unless `strict`, it is 0 where it is not finite."""
     xp, paths = backend.xp, sums.shape[1]
-    values = call_user("payoff", function, list(sums.astype(np.float64)), xp, (paths,), _REMEDY)
+    values = call_user("payoff", function, list(sums.astype(np.float64)), backend, (paths,), _REMEDY)
     if not strict:
         return xp.where(xp.isfinite(values), values, 0.0)
     require_finite("payoff", values, sums, backend, "averages")

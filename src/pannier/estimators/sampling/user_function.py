@@ -1,7 +1,6 @@
 """Calls a user's vectorised function, and turns whatever is wrong with its answer into a clear error."""
 
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,14 @@ def call_user(
     field: str,
     function: Callable[..., Any],
     arguments: Sequence[DeviceArray],
-    xp: ModuleType,
+    backend: Backend,
     shape: tuple[int, ...] | None,
     remedy: str,
 ) -> DeviceArray:
-    """The answer as an array of doubles, of `shape` if that is known."""
+    """The answer as doubles on the device, of `shape` if that is known."""
+    xp = backend.user_xp
+    if xp is not backend.xp:
+        arguments = list(map(backend.to_host, arguments))
     try:
         with np.errstate(all="ignore"):  # np.where evaluates the branch that it then discards
             answer = function(*arguments)
@@ -33,13 +35,13 @@ def call_user(
     except MemoryError:
         raise
     except Exception as error:
-        on_device = "" if xp is np else '; on the GPU it gets CuPy arrays, so use those or set backend "cpu"'
+        on_device = "" if xp is np else '; backend "gpu" gives it CuPy arrays, and "auto" gives NumPy ones'
         raise InputError(f"{field}: raised {type(error).__name__}: {error}; {remedy}{on_device}") from error
     if values is None or values.dtype.kind not in "biuf":
         raise InputError(f"{field}: returned {show(answer)}, which is not real numbers; {remedy}")
     if shape is not None and values.shape != shape:
         raise InputError(f"{field}: returned the shape {values.shape} where {shape} was due; {remedy}")
-    return values.astype(np.float64)
+    return backend.xp.asarray(values.astype(np.float64))
 
 
 def require_finite(field: str, values: DeviceArray, inputs: DeviceArray, backend: Backend, noun: str) -> None:
