@@ -45,7 +45,8 @@ def test_slices_of_a_problem_with_a_known_price():
 @pytest.mark.parametrize("degrees", [1, 2, 3, 15, 30, 31])
 @pytest.mark.parametrize("confidence", [0.5, 0.95, 0.9999])
 def test_students_quantile(confidence, degrees):
-    assert student_quantile(confidence, degrees) == pytest.approx(stats.t.ppf((1 + confidence) / 2, degrees), rel=1e-9)
+    """Through the distribution function, since the quantile of SciPy 1.12 is itself good only to 2e-9."""
+    assert 2 * stats.t.sf(student_quantile(confidence, degrees), degrees) == pytest.approx(1 - confidence, rel=5e-10)
 
 
 @pytest.mark.parametrize("method", [pn.Method(rtol=1e-7), pn.Method(rtol=0, atol=3e-6), pn.Method(confidence=0.999)])
