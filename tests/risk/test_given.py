@@ -42,6 +42,21 @@ def test_history_skips_gaps_and_dates_after_today():
     assert pn.value_at_risk(book, market, horizon=1 / 252, history=gappy).scenarios == 599
 
 
+def test_a_hole_in_the_history_neither_stretches_nor_shortens_a_window():
+    holed, book = {"WTI": {date: HISTORY["WTI"][date] for date in DATES[:300] + DATES[450:]}}, [pn.Position("WTI")]
+    with pytest.warns(UserWarning, match=f"10 windows are left out.* from {DATES[299]} to {DATES[450]}"):
+        result = pn.value_at_risk(book, dataclasses.replace(ENERGY, rate=0.0), history=holed)
+    returns = PRICES[0, 10:] / PRICES[0, :-10] - 1
+    assert result.pnl == pytest.approx(71 * np.append(returns[:290], returns[450:]), abs=1e-10)
+
+
+def test_a_weekly_history_must_fit_the_horizon():
+    options = {"history": {"WTI": dict(zip(DATES[::5], PRICES[0], strict=False))}, "confidence": 0.9}
+    assert pn.value_at_risk([pn.Position("WTI")], ENERGY, horizon=10 / 252, **options).scenarios == 138
+    with pytest.raises(pn.InputError, match=r"is 1\.4 steps of the history.* such as 0\.0192 years"):
+        pn.value_at_risk([pn.Position("WTI")], ENERGY, horizon=7 / 252, **options)
+
+
 def test_overlapping_windows_widen_the_interval():
     book, options = [pn.Position("WTI")], {"horizon": 10 / 252, "confidence": 0.9}
     overlapping = pn.value_at_risk(book, ENERGY, history=HISTORY, **options)

@@ -58,12 +58,12 @@ def converge(
     return run
 
 
-def warn_user(message: str) -> None:
-    """A `ConvergenceWarning`, at the line outside Pannier that asked for the run."""
+def warn_user(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """A warning at the line outside Pannier that asked for the run."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pannier":
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def wished_tolerance(values: Floats, size: Floats | float, rtol: float) -> Floats:

@@ -10,6 +10,7 @@ from pannier.arrays import DeviceArray, Floats, Ints
 from pannier.checks.messages import suggest
 from pannier.checks.spelling import nearest_spelling
 from pannier.errors import InputError
+from pannier.estimators.engine import warn_user
 from pannier.history.prices import PriceHistory
 from pannier.kernels.backend import Backend
 from pannier.market.assets import FX
@@ -24,6 +25,8 @@ from pannier.risk.stress import Scenario
 
 _TRADING_DAYS, _TRADING_YEAR = 252, (235, 270)
 _FEWEST_RUNS = 8
+_LONGEST_CLOSURE = 12.0  # days: a market's longest holiday, with its weekends
+_WORST_FIT = 0.1
 
 
 def by_driver(given: float | Mapping[str, float], market: Market, field: str, default: float = 0.0) -> Floats:
@@ -88,16 +91,17 @@ def _stressed(market: Market, scenario: Scenario, where: str) -> Market:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Windows:
-    """`Moves` along a history: in scenario i, state k moves as `logs[rows[k]]` did from date i to i + offsets[k]."""
+    """`Moves`: in scenario i, state k moves as `logs[rows[k]]` did in offsets[k] steps from the date firsts[i]."""
 
     logs: Floats
     rows: Ints
     offsets: Floats
+    firsts: Ints
 
     def draw(self, backend: Backend, indices: Ints) -> tuple[DeviceArray, Floats]:
-        rows, offsets = self.rows[:, None], self.offsets[:, None]
-        before, after = (self.logs[rows, indices + whole(offsets).astype(int)] for whole in (np.floor, np.ceil))
-        moves = before - self.logs[rows, indices] + (after - before) * (offsets % 1)
+        rows, offsets, firsts = self.rows[:, None], self.offsets[:, None], self.firsts[indices]
+        before, after = (self.logs[rows, firsts + whole(offsets).astype(int)] for whole in (np.floor, np.ceil))
+        moves = before - self.logs[rows, firsts] + (after - before) * (offsets % 1)
         return backend.xp.asarray(moves, dtype=backend.dtype), np.ones(len(indices))
 
 
@@ -109,25 +113,45 @@ def historical_scenarios(history: PriceHistory, states: States, market: Market, 
     history = history.select(names, market.date).on_common_dates()
     if len(history.dates) < 2:
         raise InputError(f"history: has {len(history.dates)} dates with every price, up to market.date; give more")
-    per_year = (len(history.dates) - 1) * DAYS_PER_YEAR / np.ptp(history.days)
-    steps = round(horizon * (_TRADING_DAYS if _TRADING_YEAR[0] <= per_year <= _TRADING_YEAR[1] else per_year))
-    if steps < 1:
-        raise InputError(
-            f"horizon: {horizon:g} years is less than a step of the history, which has {per_year:.0f} common dates "
-            "a year; lengthen it, or give more frequent prices"
-        )
+    gaps = np.diff(history.days)
+    is_hole = gaps > max(_LONGEST_CLOSURE, 2.5 * float(np.median(gaps)))
+    steps, holes = _steps(horizon, DAYS_PER_YEAR / float(gaps[~is_hole].mean())), np.cumsum(np.append(0, is_hole))
+    firsts = np.flatnonzero(holes[steps:] == holes[:-steps])
     # Windows overlap, so only runs that are much longer than one are close to independent.
-    count, length = len(history.dates) - steps, 4 * steps - 3
+    count, length = len(firsts), 4 * steps - 3
     if count < _FEWEST_RUNS * length:
         raise InputError(
             f"history: has {len(history.dates):,} common dates, and an interval for windows of {steps} steps needs "
-            f"{_FEWEST_RUNS * length + steps:,}; give more, or shorten the horizon"
+            f"{_FEWEST_RUNS * length + steps:,}{' with no gap' * bool(holes[-1])}; give more, or shorten the horizon"
+        )
+    if is_hole.any():
+        widest = int(gaps.argmax())
+        warn_user(
+            f"history: {len(history.dates) - steps - count:,} windows are left out, because they span a gap in the "
+            f"common dates; the longest is from {history.dates[widest]} to {history.dates[widest + 1]}",
+            UserWarning,
         )
     rows, runs = np.zeros(len(states), dtype=np.int64), count // length
     rows[is_live] = [names.index(column) for column in columns]
-    windows = _Windows(history.log_prices().T.copy(), rows, np.round(states.times / horizon * steps, 9))
-    labels = [f"{first} to {last}" for first, last in zip(history.dates, history.dates[steps:], strict=False)]
+    windows = _Windows(history.log_prices().T.copy(), rows, np.round(states.times / horizon * steps, 9), firsts)
+    labels = [f"{history.dates[first]} to {history.dates[first + steps]}" for first in firsts.tolist()]
     return Scenarios("history", count, windows, np.arange(runs) * count // runs, [market], names=labels)
+
+
+def _steps(horizon: float, per_year: float) -> int:
+    """In a window. A daily history takes the nearest whole day, and a sparser one has to fit the horizon."""
+    exact = horizon * (_TRADING_DAYS if _TRADING_YEAR[0] <= per_year <= _TRADING_YEAR[1] else per_year)
+    steps, history = round(exact), f"the history, which has {per_year:.0f} common dates a year"
+    if steps < 1:
+        raise InputError(
+            f"horizon: {horizon:g} years is less than a step of {history}; lengthen it, or give more frequent prices"
+        )
+    if per_year < _TRADING_YEAR[0] and abs(steps / exact - 1) > _WORST_FIT:
+        raise InputError(
+            f"horizon: {horizon:g} years is {exact:.2g} steps of {history}; give a whole number of steps, "
+            f"such as {steps / per_year:.3g} years, or more frequent prices"
+        )
+    return steps
 
 
 def _column(driver: str, history: PriceHistory, market: Market) -> str:
