@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from pannier.approx.names import NAMES
-from pannier.arrays import EPSILON, Ints
+from pannier.arrays import EPSILON, Floats, Ints
 from pannier.errors import InputError
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market
@@ -47,6 +47,7 @@ class Line:
     holding: Holding
     valuer: Valuer
     states: States
+    leanings: Floats
     today: float
     price: float
     size: float
@@ -161,7 +162,7 @@ def _line(holding: Holding, valuation: Valuation, pricing: _Pricing | None, back
         valuer = _closed_form(later, valuation)
     price = value if pricing is None else pricing.price(today, present, value, backend)
     cost = reference_cost(later) or reference_cost(today) / 16
-    return Line(holding, valuer, later.states, value, price, today.size(value), cost, backend.name)
+    return Line(holding, valuer, later.states, later.leanings(), value, price, today.size(value), cost, backend.name)
 
 
 def _closed_form(exposure: Exposure, valuation: Valuation) -> Valuer:

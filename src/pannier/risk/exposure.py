@@ -111,6 +111,19 @@ class Exposure:
             return abs(value)
         return abs(self.problem.scale) * (self.problem.size + (0.0 if payoff.is_digital else abs(payoff.strikes[0])))
 
+    def leanings(self) -> Floats:
+        """How the sums under an option move with the states, in rows that are scaled alike. A swap has none.
+
+        A far spread is reached through the ratio of its sides, and a function of several sums can turn on their ratios.
+        """
+        slopes, terms = np.zeros((len(self.problem.fixed), len(self.states))), self.terms
+        if self.problem.payoff.kind == "swap" or not len(terms):
+            return slopes[:0]
+        np.add.at(slopes, (self.problem.feeds[:, None], terms.sources), terms.levels[:, None] * terms.elasticities)
+        sums, longs, shorts = map(_as_shares, (slopes, np.maximum(slopes, 0), np.minimum(slopes, 0)))
+        ratios = (longs + shorts)[longs.any(axis=1) & shorts.any(axis=1)]
+        return np.vstack([sums, ratios] if len(sums) == 1 else [sums, ratios, sums - sums.mean(axis=0)])
+
     @property
     def reverts(self) -> bool:
         """Whether some fixings of one price follow its move less than others do."""
@@ -154,6 +167,10 @@ def label_rows(table: Floats) -> tuple[Ints, Ints]:
     labels = np.empty(len(table), dtype=np.int64)
     labels[order] = np.cumsum(is_new) - 1
     return labels, order[is_new]
+
+
+def _as_shares(rows: Floats) -> Floats:
+    return rows / np.maximum(np.abs(rows).sum(axis=1, keepdims=True), 1e-300)
 
 
 def _exposure(problem: Problem, links: Covariance, origin: Origin, market: Market, horizon: float) -> Exposure:

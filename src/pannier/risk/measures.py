@@ -9,6 +9,7 @@ import numpy as np
 from pannier.arrays import Floats
 from pannier.checks.spec import FrozenDict
 from pannier.estimators.distributions import student_quantile
+from pannier.estimators.engine import warn_user
 from pannier.results import Estimate
 from pannier.risk.book import Book
 from pannier.risk.check import Check
@@ -16,7 +17,7 @@ from pannier.risk.exposure import States
 from pannier.risk.given import own_scenarios
 from pannier.risk.nested import SCRAMBLES
 from pannier.risk.reference import reference_profits
-from pannier.risk.results import Distribution, RevaluationError, RiskMeasure, StressResult, WorstScenario
+from pannier.risk.results import Distribution, RevaluationError, RiskMeasure, StressResult, WorstScenario, percent
 from pannier.risk.revaluation import held_moves
 from pannier.risk.scenarios import Scenarios
 from pannier.risk.stress import Scenario
@@ -42,12 +43,29 @@ def measures(
         if check is not None:
             errors = check.errors[row] * (tail is check.plain)
             estimates = list(map(_widened, estimates, errors, check.uncertainties[row], [confidence] * 2))
+        if not tail.losses.any():
+            estimates = [_widened(each, 0.0, _doubt_of_zero(book), confidence) for each in estimates]
         by_trade = _totals((line.holding.name for line in book.lines), contributions[:, row])
         by_group = (
             _totals((group or NO_GROUP for group in groups), contributions[:, row]) if any(groups) else FrozenDict()
         )
         found.append(RiskMeasure(level, estimates[0], estimates[1], by_trade, by_group))
     return tuple(found)
+
+
+def allowing_for(missed: float, measure: RiskMeasure, tolerance: float) -> RiskMeasure:
+    """With room in the shortfall's interval for `missed`, the mean excess over the worst scenario.
+
+    The shortfall lacks the excess over VaR, which is larger: hence the factor.
+    """
+    es, gap = measure.es, missed / (1 - measure.confidence)
+    if gap > max(es.high - es.value, tolerance * abs(es.value)):
+        warn_user(
+            f"scenarios: losses too rare to be drawn may add about {gap:.3g} to the {percent(measure.confidence)} "
+            f"shortfall of {es.value:.3g}, and its interval allows for that; set importance to true to measure them"
+        )
+    high = es.value + math.hypot(es.high - es.value, 2 * gap)
+    return dataclasses.replace(measure, es=Estimate(es.value, math.hypot(es.stderr, gap), es.low, high))
 
 
 def revaluation_errors(check: Check, levels: Sequence[float], confidence: float) -> tuple[RevaluationError, ...]:
@@ -97,7 +115,8 @@ def stress_results(workers: Workers, book: Book, scenarios: Scenarios) -> tuple[
     for index, name in enumerate(scenarios.names or ()):
         losses = -reference.replicates[:, index] * (np.abs(reference.replicates[:, index]).max() > book.rounding)
         width = student_quantile(confidence, SCRAMBLES - 1) * losses.std(ddof=1) / math.sqrt(SCRAMBLES)
-        loss = _around(float(losses.mean()), max(float(width), book.rounding * bool(losses.any())), confidence)
+        least = book.rounding if losses.any() else _doubt_of_zero(book)
+        loss = _around(float(losses.mean()), max(float(width), least), confidence)
         by_trade = _totals((line.holding.name for line in book.lines), -reference.by_line[:, index])
         results.append(StressResult(name or f"stress-{index + 1}", loss, by_trade))
     return tuple(results)
@@ -124,6 +143,11 @@ def _contributions(
             shares[correcting.indices] -= loadings
         weights[:, column] = shares[indices]
     return -(sums + scenarios.line_profits(workers, 0.5, book, indices, weights))
+
+
+def _doubt_of_zero(book: Book) -> float:
+    """Single precision's rounding is large enough to hide a real risk."""
+    return book.rounding if book.valuation.method.precision == "single" else 0.0
 
 
 def _totals(names: Iterable[str], amounts: Floats) -> FrozenDict[str, float]:

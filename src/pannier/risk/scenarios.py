@@ -25,6 +25,7 @@ class Scenarios:
     """Scenario i has the vols and correlations of `markets[variants[i]]`, or with no `variants` of the first.
 
     The runs of scenarios that begin at `starts` are independent of each other, which is what intervals rest on.
+    Simulated ones were laid out for the book `guide`.
     """
 
     source: str
@@ -34,6 +35,7 @@ class Scenarios:
     markets: Sequence[Market]
     variants: Ints | None = None
     names: Sequence[str | None] | None = None
+    guide: Book | None = None
 
     def cases(self, indices: Ints) -> list[Case]:
         if self.variants is None:

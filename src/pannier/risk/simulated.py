@@ -64,20 +64,23 @@ class Simulated:
         return normals[self.tilt.selectors :], ratios
 
     def draw(self, backend: Backend, indices: Ints) -> tuple[DeviceArray, Floats]:
-        xp, (normals, ratios) = backend.xp, self.normals(backend, indices)
-        inputs = normals[self.dimensions - self.factor.inputs :]
+        normals, ratios = self.normals(backend, indices)
+        return self.moves(backend, normals), ratios
+
+    def moves(self, backend: Backend, normals: DeviceArray) -> DeviceArray:
+        xp, inputs = backend.xp, normals[self.dimensions - self.factor.inputs :]
         if self.factor.inputs:
             moves = backend.transform(self.factor, inputs)
         else:
-            moves = xp.zeros((self.factor.outputs, len(indices)), backend.dtype)
+            moves = xp.zeros((self.factor.outputs, normals.shape[1]), backend.dtype)
         if self.slopes is not None:
             moves += backend.constant(self.slopes)[:, None] * normals[int(self.degrees is not None)]
         if self.degrees is not None:
-            moves *= xp.asarray(_t_scales(on_host(backend, normals[0]), self.degrees), dtype=backend.dtype)
+            moves *= xp.asarray(t_scales(on_host(backend, normals[0]), self.degrees), dtype=backend.dtype)
             cap = xp.asarray(np.maximum(_LARGEST_T_MOVE, 8 * self.deviations)[:, None], dtype=backend.dtype)
             moves = xp.minimum(xp.maximum(moves, -cap), cap)
         moves += backend.constant(self.means)[:, None]
-        return moves, ratios
+        return moves
 
 
 def simulate(
@@ -139,7 +142,7 @@ def _exposures(workers: Workers, book: Book, means: Floats, deviations: Floats) 
     return (ups - downs if (ups != downs).any() else None), np.abs(ups) + np.abs(downs)
 
 
-def _t_scales(normals: Floats, degrees: float) -> Floats:
+def t_scales(normals: Floats, degrees: float) -> Floats:
     """√((ν − 2) / χ²), which keeps the variance, and rises with the normal."""
     from scipy.special import gammaincinv, ndtr
 

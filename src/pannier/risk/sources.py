@@ -7,11 +7,12 @@ from collections.abc import Mapping
 from pannier.errors import InputError
 from pannier.risk.book import Book
 from pannier.risk.given import historical_scenarios, own_scenarios
-from pannier.risk.importance import aimed
+from pannier.risk.importance import aimed, unseen_excess
 from pannier.risk.results import percent
 from pannier.risk.scenarios import Scenarios
 from pannier.risk.settings import DEFAULT_SCENARIOS, Risk
-from pannier.risk.simulated import SCRAMBLES, simulate
+from pannier.risk.simulated import SCRAMBLES, Simulated, simulate
+from pannier.risk.tail import Tail
 from pannier.risk.workers import Workers
 
 _FAR = 0.999
@@ -63,8 +64,15 @@ def scenarios_for(workers: Workers, book: Book, risk: Risk) -> Scenarios:
     count = risk.scenarios or DEFAULT_SCENARIOS
     moves = simulate(workers, guide, count, risk.drift, risk.student_t)
     if uses_importance(risk):
-        moves = aimed(workers, guide, moves, max(risk.levels))
-    return Scenarios("simulation", count, moves, moves.starts, [market])
+        moves = aimed(workers, guide, moves, max(risk.levels), count)
+    return Scenarios("simulation", count, moves, moves.starts, [market], guide=guide)
+
+
+def missed_excess(workers: Workers, scenarios: Scenarios, risk: Risk, tail: Tail) -> float:
+    """The mean of the losses beyond the worst scenario's, where the simulation was not aimed at them."""
+    if scenarios.guide is None or not isinstance(scenarios.moves, Simulated) or uses_importance(risk):
+        return 0.0
+    return unseen_excess(workers, scenarios.guide, scenarios.moves, tail)
 
 
 def _check_tail(field: str, count: int, level: float, fewest: int = _FEWEST_GIVEN) -> None:

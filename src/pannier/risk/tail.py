@@ -86,7 +86,8 @@ class Tail:
         least = 2 / math.sqrt(max(self._runs_beyond(probability, starts), 1))
         skewness = max(float(((deviations / stderr) ** 3).sum()), least) if stderr else 0.0
         lean = skewness * (2 * quantile**2 + 1) / 6
-        unseen = self._unseen(probability, starts, confidence)
+        unseen = max(self._unseen(probability, starts, confidence), self._miscount(probability, starts, confidence))
+        stderr = stderr or unseen / quantile
         below, above = max(quantile * stderr, unseen), max((quantile + lean + lean**2) * stderr, 1.5 * unseen)
         return Estimate(value, stderr, value - below, value + above)
 
@@ -101,6 +102,15 @@ class Tail:
         nearer = min(10 * probability, 0.9)
         scale = (var - self.var(nearer)) / math.log(nearer / probability)
         return student_quantile(confidence, runs + 2) * scale / math.sqrt(runs)
+
+    def _miscount(self, probability: float, starts: Ints, confidence: float) -> float:
+        """Evenly spread runs can all agree by luck on how many scenarios are past a jump in the loss.
+
+        This is the half-width for the count that they may then be out by: the rule of three, at this confidence.
+        """
+        shared = self.order[len(starts) // 2 : self.rank(probability) + 1]
+        jump = np.max(-np.diff(self.losses[shared]) * self.ratios[shared[:-1]], initial=0.0)
+        return -math.log((1 - confidence) / 2) * float(jump) / (probability * len(self.losses))
 
     def _runs_beyond(self, probability: float, starts: Ints) -> int:
         """How many runs have a loss above VaR."""

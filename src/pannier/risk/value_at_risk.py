@@ -27,7 +27,7 @@ from pannier.risk.positions import Position
 from pannier.risk.results import RiskCheck, RiskMeasure, ValueAtRisk, percent
 from pannier.risk.scenario_tables import read_scenarios
 from pannier.risk.settings import Risk
-from pannier.risk.sources import check_count, scenarios_for, uses_importance
+from pannier.risk.sources import check_count, missed_excess, scenarios_for, uses_importance
 from pannier.risk.stress import Scenario
 from pannier.risk.tail import Tail
 from pannier.risk.workers import Workers
@@ -53,7 +53,7 @@ def value_at_risk(
     inner_paths: int = Risk.inner_paths,
     check: bool = True,
     tolerance: float = Risk.tolerance,
-    stresses: Sequence[Scenario] = (),
+    stresses: Scenario | Sequence[Scenario] = (),
     skip_failed: bool = False,
     progress: Report | None = None,
     client: Any = None,
@@ -80,7 +80,7 @@ def value_at_risk(
         "inner_paths": inner_paths,
         "check": check,
         "tolerance": tolerance,
-        "stresses": stresses,
+        "stresses": [stresses] if isinstance(stresses, Scenario) else stresses,
         "skip_failed": skip_failed,
     }
     require("market", market, Market, "build one with pannier.Market")
@@ -117,7 +117,9 @@ def measure_risk(
         is_clear = np.abs(found.errors) > np.maximum(_WORTH_CORRECTING * found.allowed, found.uncertainties)
         if is_correctable and is_clear.any() and found.lines == len(book.lines):
             tail = found.corrected
+    missed = missed_excess(workers, scenarios, risk, tail)
     results = measures.measures(workers, book, scenarios, tail, levels, found)
+    results = tuple(measures.allowing_for(missed, each, risk.tolerance) for each in results)
     result = ValueAtRisk(
         value=math.fsum(line.price for line in book.lines),
         measures=results,
