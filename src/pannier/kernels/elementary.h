@@ -47,11 +47,10 @@ template <class V> PANNIER_INLINE V normal_density(V x) {
   return exponential(x * x * RealOf<V>(-0.5)) * RealOf<V>(0.3989422804014327);
 }
 
-// Keeps its relative accuracy far into the lower tail. The polynomial is a Chebyshev fit of
-// (t + 4) exp(t^2 / 2) Phi(-t) in y = (t - 4) / (t + 4), for t from 0 to 49.
-template <class V> PANNIER_INLINE V normal_distribution(V x) {
+// exp(t^2 / 2) Phi(-t), for t from 0 to 49. The polynomial is a Chebyshev fit of t + 4 times that, in (t - 4) / (t + 4).
+template <class V> PANNIER_INLINE V scaled_tail(V t) {
   using Real = RealOf<V>;
-  const V t = magnitude(x), inverse = Lanes<V>::quotient(splat<V>(1), t + Real(4)), y = (t - Real(4)) * inverse;
+  const V inverse = Lanes<V>::quotient(splat<V>(1), t + Real(4)), y = (t - Real(4)) * inverse;
   V fit;
   if constexpr (Format<Real>::is_double)
     fit = polynomial(y, 0.7552851304157515, -0.6078966419718919, 0.3871374007422229, -0.1865218579596785,
@@ -64,7 +63,13 @@ template <class V> PANNIER_INLINE V normal_distribution(V x) {
     fit = polynomial(y, 0.7552851187630969, -0.6078964939241156, 0.3871379242533084, -0.18652528434655963,
                      0.06039292866824297, -0.007518365854790048, -0.0034712971155543585, 0.0015736117827373183,
                      0.00012623120594471517, -0.00016259545395799934);
-  const V tail = fit * inverse * exponential(t * t * Real(-0.5));
+  return fit * inverse;
+}
+
+// Keeps its relative accuracy far into the lower tail.
+template <class V> PANNIER_INLINE V normal_distribution(V x) {
+  using Real = RealOf<V>;
+  const V tail = scaled_tail(magnitude(x)) * exponential(x * x * Real(-0.5));
   return x > Real(0) ? Real(1) - tail : tail;
 }
 

@@ -22,7 +22,7 @@ from pannier.risk.workers import Workers
 _PILOT, _ROUNDS, _FEWEST_ELITE = 2_048, 4, 64
 _TILTED, _WIDENED = 16, 4
 _FIRST_WIDENING, _WIDENING = 2.0, 1.2
-_AIMED_RADII, _UNSEEN_RADII = np.arange(-1, 4, 0.5), np.arange(-0.5, 3.5, 0.75)  # beyond the quantile that is sought
+_AIMED_RADII, _UNSEEN_RADII = np.arange(-1, 4, 0.5), np.arange(4.0)  # beyond the quantile that is sought
 _NEGLECTED = 8.0  # times the weight that a scenario at VaR has under a shift that is aimed at it
 _PART_WAY = 0.65  # a second centre, for the ways of losing that add up
 _UNSEEN_PILOT = 1_024

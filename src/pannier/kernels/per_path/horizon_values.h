@@ -80,13 +80,20 @@ template <class V> struct ScenarioOption {
   // sum is random at all: twins cancel to second order too, and would cross the strike with every rounding error.
   PANNIER_INLINE MaskOf<V> find_slopes() const {
     V variance = {}, gross = {};
-    for (int k = 0; k < plan.open; ++k) {
-      const Real* row = plan.covariance + Index(k) * plan.open;
-      V product = {};
-      for (int l = 0; l < plan.open; ++l) product += forwards[l] * row[l];
+    for (int k = 0; k < plan.open; k += 2) {  // two rows at a time, which share their loads; an odd last one repeats
+      const int next = k + 1 < plan.open ? k + 1 : k;
+      const Real *row = plan.covariance + Index(k) * plan.open, *next_row = plan.covariance + Index(next) * plan.open;
+      V product = {}, next_product = {};
+      for (int l = 0; l < plan.open; ++l) {
+        product += forwards[l] * row[l];
+        next_product += forwards[l] * next_row[l];
+      }
       slopes[k] = product;
-      variance += forwards[k] * product;
-      gross += forwards[k] * forwards[k] * row[k];
+      slopes[next] = next_product;
+    }
+    for (int k = 0; k < plan.open; ++k) {
+      variance += forwards[k] * slopes[k];
+      gross += forwards[k] * forwards[k] * plan.covariance[Index(k) * (plan.open + 1)];
     }
     const MaskOf<V> leads = variance > gross * (plan.least_lead + Real(Format<Real>::is_double ? 0 : 1e-5));
     const V unit = Real(1) / Lanes<V>::root(greater(variance, splat<V>(Format<Real>::tiny)));
@@ -107,7 +114,7 @@ template <class V> struct ScenarioOption {
     for (int k = 0; k < plan.open; ++k) {
       const Real* row = plan.covariance + Index(k) * plan.open;
       const V slope = slopes[k];
-      excess += means[k] *= polynomial(slope * shift, 1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120);
+      excess += means[k] *= polynomial(slope * shift, 1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720);
       const auto weighted = [&](int l) {
         const V residual = row[l] - slope * slopes[l];
         return means[l] * residual * polynomial(residual, 1, 1. / 2, 1. / 6);
@@ -124,18 +131,25 @@ template <class V> struct ScenarioOption {
       bend += means[k] * slope * slope;
     }
     variance = greater(variance, V{});
-    z += shift - clamp(Lanes<V>::quotient(excess * rise, rise * rise + Real(1e-30)), Real(1e-3));
+    const V step = -clamp(Lanes<V>::quotient(excess * rise, rise * rise + Real(1e-30)), Real(1e-3));
+    z += shift + step;
     // M' squared, kept from zero by what is exact where the mean only touches the strike.
     const V fourth = rise * rise * rise * rise + variance * (Real(2.4) * bend * bend + Real(0.25) * variance);
     const V square = Lanes<V>::root(greater(fourth, splat<V>(Format<Real>::tiny)));
-    const V weight = normal_density(z) * Real(0.5) / Lanes<V>::root(square);
+    const V density = normal_density(z), weight = density * Real(0.5) / Lanes<V>::root(square);
     const V chance = normal_distribution(-heading * z);
     if constexpr (digital) {  // minus the call's derivative by the strike
       const V run = rise / square;
       return after * chance - weight * run * (variance_rise - variance * (z + bend * run));
     }
     V tail = -strike * chance;
-    for (int k = 0; k < plan.open; ++k) tail += forwards[k] * normal_distribution(heading * (slopes[k] - z));
+    // F Phi(b - z) needs F exp(-(b - z)^2 / 2), which is the term's mean given z times exp(-z^2 / 2).
+    const V height = density * Real(2.5066282746310002);
+    for (int k = 0; k < plan.open; ++k) {
+      const V x = heading * (slopes[k] - z), mean = means[k] * polynomial(slopes[k] * step, 1, 1, 1. / 2, 1. / 6);
+      const V beyond = scaled_tail(magnitude(x)) * (mean * height);
+      tail += x > Real(0) ? forwards[k] - beyond : beyond;
+    }
     return after * tail + weight * variance;
   }
 
