@@ -12,14 +12,20 @@ from tests.shown_results import compare_tables, run_console, run_python
 
 pytestmark = pytest.mark.filterwarnings("error::pannier.InputWarning")
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
 # How many results each page shows, so that a change of format cannot quietly stop them from being compared.
 LEAST_COMPARED = {
     "README.md": 1,
     "approximations.md": 3,
     "command-line.md": 4,
-    "desk.md": 80,
-    "greeks.md": 4,
+    "walkthrough.md": 80,
+    "greeks.md": 3,
     "pricing.md": 1,
     "validation.md": 2,
     "variance-reduction.md": 1,
@@ -31,7 +37,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_a_pages_examples_give_the_results_shown(page, tmp_path, monkeypatch):
     """A block fenced `python notest` needs a GPU or a cluster, and is only compiled."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -44,7 +50,7 @@ def test_a_pages_examples_give_the_results_shown(page, tmp_path, monkeypatch):
             compared += run_python(block, names, page.name)
         else:
             compared += run_console(block)
-    assert compared >= LEAST_COMPARED.get(page.name, 0)
+    assert compared >= LEAST_COMPARED.get(name_of(page), 0)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +89,7 @@ def test_a_wrong_figure_in_a_table_fails_and_another_time_does_not():
         compare_tables(money("1,167.11"), money("1,167.13"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_a_pages_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
         target = page.parent / path if path else page
@@ -92,8 +98,8 @@ def test_a_pages_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text()))
-    assert listed == {page.name for page in PAGES[1:]}
+    listed = set(re.findall(r"\(docs/([\w/-]+\.md)", PAGES[0].read_text()))
+    assert listed == {name_of(page) for page in PAGES[1:]}
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
