@@ -88,7 +88,7 @@ def test_every_instruction_set_gives_numpys_rules(monkeypatch):
     assert sum(found is not None for found in expected) > 18
     for name in compiled.instruction_sets():
         backend = compiled.CompiledBackend(instruction_set=name)
-        monkeypatch.setattr(quadrature, "quadrature_backend", lambda _, backend=backend: backend)
+        monkeypatch.setattr(quadrature, "set_up_backend", lambda _, backend=backend: backend)
         for terms, wanted in zip(problems, expected, strict=True):
             found = quadrature.integrate(terms, 1e-7, "cpu")
             assert (found and found.nodes) == (wanted and wanted.nodes)

@@ -13,7 +13,8 @@ from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.cpu_fallback import compiled
 from pannier.cpu_fallback.host import serial_blas
-from pannier.kernels.backend import CLUSTER_TASK, Backend, QuadratureBackend
+from pannier.kernels.backend import CLUSTER_TASK, Backend
+from pannier.kernels.set_up import SetUpBackend
 
 if TYPE_CHECKING:
     from pannier.backends.self_test import KernelCheck
@@ -90,15 +91,15 @@ def make_backend(name: str, precision: str = "double", threads: int | None = Non
 
 
 @functools.cache
-def quadrature_backend(name: str) -> QuadratureBackend:
-    """Returns the host backend that does the quadrature for a run on backend `name`.
+def set_up_backend(name: str) -> SetUpBackend:
+    """Returns the host backend that does the set-up and any quadrature for a run on backend `name`.
 
     It is shared by all runs, because opening one would take longer than the quadrature.
     """
     return _make_host_backend(name if name == "numpy" else host_name(), "double", 1)
 
 
-def _make_host_backend(name: str, precision: str, threads: int | None) -> QuadratureBackend:
+def _make_host_backend(name: str, precision: str, threads: int | None) -> SetUpBackend:
     if name == "cpu":
         return compiled.CompiledBackend(precision, threads)
     from pannier.cpu_fallback.numpy_backend import NumpyBackend

@@ -14,8 +14,10 @@ import numpy as np
 
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.cpu_fallback.host import HostBackend
-from pannier.kernels.backend import Integrand, KernelIntegrand, ProductRuleSums, QuadratureFactors
+from pannier.kernels import set_up
+from pannier.kernels.backend import Integrand, KernelIntegrand
 from pannier.kernels.plans import Block, LinearMap, Mixture, Packed, PathKernel, Sampler, Stream
+from pannier.kernels.set_up import DesignSearch, ProductRuleSums, QuadratureFactors
 from pannier.kernels.stacked import StackedOptions, stacked_cells
 from pannier.kernels.stacked_greeks import StackedGreeks
 
@@ -151,6 +153,26 @@ class CompiledBackend(HostBackend):
         parts = [slice(start, start + step) for start in range(0, len(rows), step)]
         self.map(work, parts, stacked_cells(options, rows, blocks))
         return out
+
+    def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
+        terms, scalars = np.empty((3, *forwards.shape)), np.empty((3, len(strikes)))
+        steps = set_up.DIRECTION_STEPS, set_up.ROOT_STEPS, set_up.FARTHEST_ROOT
+        self._module.design_search(*map(np.ascontiguousarray, (forwards, strikes, covariance)), *steps, terms, scalars)
+        return DesignSearch(*terms, *scalars)
+
+    def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
+        out = np.empty((5, len(slopes)))
+        self._module.control_moments(*map(np.ascontiguousarray, (covariance, slopes, of_u)), out)
+        return out
+
+    def residual_factors(
+        self, covariance: Floats, direction: Floats, slopes: Floats, weights: Floats, starts: Floats
+    ) -> tuple[Floats, Floats]:
+        rows, width = slopes.shape
+        factors, shares = np.empty((rows, width, width - 1)), np.empty((rows, len(starts)))
+        inputs = map(np.ascontiguousarray, (covariance, direction, slopes, weights, starts))
+        self._module.residual_factors(*inputs, set_up.SUBSPACE_STEPS, set_up.RIDGE, factors, shares)
+        return factors, shares
 
     def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:
         return self._module.quadrature_factors(forwards, covariance)

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from pannier.core.arrays import Floats
-from pannier.kernels.backend import Integrand, QuadratureBackend
+from pannier.kernels.backend import Integrand
 from pannier.kernels.plans import Block
+from pannier.kernels.set_up import SetUpBackend
 
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
@@ -66,7 +67,7 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
-class HostBackend(QuadratureBackend):
+class HostBackend(SetUpBackend):
     """A backend that shares blocks among a pool of threads, started when there is first enough work."""
 
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pannier.core.arrays import DeviceArray, Floats, Ints
-from pannier.cpu_fallback.arrays import paths, points, quadrature
+from pannier.cpu_fallback.arrays import paths, points, quadrature, stack_set_up
 from pannier.cpu_fallback.arrays.stacked_greeks import stacked_partials
 from pannier.cpu_fallback.host import HostBackend
-from pannier.kernels.backend import ProductRuleSums, QuadratureFactors
 from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKernel, Stream
+from pannier.kernels.set_up import DesignSearch, ProductRuleSums, QuadratureFactors
 from pannier.kernels.stacked_greeks import StackedGreeks
 
 
@@ -65,6 +65,17 @@ class NumpyBackend(HostBackend):
             sums, first = np.add.reduceat(partials * weights, starts, axis=1).T, 1 + len(terms)
             own[:, :first], own[:, 1 + plan.options.width :] = sums[:, :first], sums[:, first:]
         return out
+
+    def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
+        return stack_set_up.design_search(forwards, strikes, covariance)
+
+    def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
+        return stack_set_up.control_moments(covariance, slopes, of_u)
+
+    def residual_factors(
+        self, covariance: Floats, direction: Floats, slopes: Floats, weights: Floats, starts: Floats
+    ) -> tuple[Floats, Floats]:
+        return stack_set_up.residual_factors(covariance, direction, slopes, weights, starts)
 
     def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:
         return quadrature.quadrature_factors(forwards, covariance)

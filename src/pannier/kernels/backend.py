@@ -23,9 +23,6 @@ from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKer
 from pannier.kernels.stacked import StackedOptions
 from pannier.kernels.stacked_greeks import StackedGreeks
 
-QuadratureFactors = tuple[list[float], list[list[float]], list[float]]  # slopes, factors, strengths
-ProductRuleSums = tuple[int, list[float], list[float], list[float]]  # nodes, prices, absolute sums, mean crossings
-
 # The cells from which `auto` gives work to a GPU. One core takes about a quarter of a second over them, which is
 # thousands of times the latency of their few dozen launches. It is a constant, so that threads change no digit.
 LARGE_WORK = 1 << 26
@@ -206,37 +203,3 @@ class Backend(abc.ABC):
             target += self.xp.matmul(self.constant(stage.matrix), source)
         else:
             self.xp.matmul(self.constant(stage.matrix), source, out=target)
-
-
-class QuadratureBackend(Backend):
-    """A backend on the host that can also integrate an option on two to four terms F_k exp(X_k − C_kk / 2).
-
-    That takes microseconds, so these primitives work on lists, which cost less than small arrays, and always in double
-    precision.
-    """
-
-    @abc.abstractmethod
-    def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:
-        """Returns (slopes, factors, strengths) with C = b bᵀ + Σ a_j a_jᵀ, or None if C is nearly singular.
-
-        The slopes b have the signs of the forwards, so the sum rises with their normal z on every path. A factor a_j's
-        strength is how far it moves the terms, relative to how far z moves their sum.
-        """
-
-    @abc.abstractmethod
-    def product_rule(
-        self,
-        forwards: list[float],
-        slopes: list[float],
-        factors: list[list[float]],
-        strikes: list[float],
-        digital: bool,
-        side: int,
-        rules: list[Floats],
-    ) -> ProductRuleSums:
-        """Integrates the price of a call (`side` 1) or a put (−1) over z exactly, and over the factors by `rules`.
-
-        Each factor's rule is a row of nodes and a row of weights. Returns the number of nodes and, for each strike, the
-        means of the price, of the absolute sum of its parts, and of the z at which the sum crosses the strike. That z
-        is huge if it was not found at some node.
-        """

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from pannier.core.arrays import Floats
 from pannier.cpu_fallback.arrays.crossings import newton_crossing
-from pannier.kernels.backend import ProductRuleSums, QuadratureFactors
+from pannier.kernels.set_up import ProductRuleSums, QuadratureFactors
 
 _LEAST_CORRELATION = 0.3  # of a term with z, relative to the largest: it keeps every slope away from zero
 _LEAST_DETERMINANT = 1e-6  # of the correlation matrix

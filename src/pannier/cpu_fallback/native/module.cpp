@@ -15,6 +15,7 @@
 #include "points.h"
 #include "product_rule.h"
 #include "registry.h"
+#include "stack_set_up.h"
 #include "stacked_sums.h"
 
 namespace nb = nanobind;
@@ -166,6 +167,38 @@ void sum_stacked_greeks(In<int> ints, In<double> reals, In<double> factors, In<i
                      Index(rows.size()), shared_normals(shared, run_ends), out.data());
 }
 
+// `terms` gets the directions, the slopes and the terms at the root, and `scalars` the rest of `DesignSearch`.
+void search_design_points(In<double> forwards, In<double> strikes, In<double> covariance, int direction_steps,
+                          int root_steps, double farthest, Out<double> terms, Out<double> scalars) {
+  const Index rows = forwards.shape(0), width = forwards.shape(1);
+  DesignSearch search(width);
+  for (Index row = 0; row < rows; ++row) {
+    search.run(forwards.data() + row * width, strikes.data()[row], covariance.data() + row * width * width,
+               direction_steps, root_steps, farthest);
+    const double found[3] = {search.root, search.step, search.variance};
+    for (int k = 0; k < 3; ++k) {
+      search.rows.store(k, terms.data() + (k * rows + row) * width);
+      scalars.data()[k * rows + row] = found[k];
+    }
+  }
+}
+
+void find_control_moments(In<double> covariance, In<double> slopes, In<double> of_u, Out<double> out) {
+  const Index rows = slopes.shape(0), width = slopes.shape(1);
+  ControlMoments moments(width);
+  for (Index row = 0, at = 0; row < rows; ++row, at += width)
+    moments.run(covariance.data() + at * width, slopes.data() + at, of_u.data() + at, out.data() + row, rows);
+}
+
+void find_residual_factors(In<double> covariance, In<double> direction, In<double> slopes, In<double> weights,
+                           In<double> starts, int steps, double ridge, Out<double> factors, Out<double> shares) {
+  const Index rows = slopes.shape(0), width = slopes.shape(1), components = starts.shape(0);
+  ResidualFactors roots(width, starts.data(), components, steps, ridge);
+  for (Index row = 0, at = 0; row < rows; ++row, at += width)
+    roots.run(covariance.data() + at * width, direction.data() + at, slopes.data() + at, weights.data() + at,
+              factors.data() + at * (width - 1), shares.data() + row * components);
+}
+
 // Each of `arrays` is one factor's rule: a row of nodes and a row of weights.
 auto product_of_rules(const List& forwards, const List& slopes, const Matrix& factors, const List& strikes,
                       bool digital, double side, const std::vector<std::decay_t<In<double>>>& arrays) {
@@ -208,6 +241,9 @@ void define_module(nb::module_ module) {
   module.def("product_rule", &product_of_rules);
   define(module, "uniforms", &uniforms);
   define(module, "inverse_normals", &inverse_normals);
+  define(module, "design_search", &search_design_points);
+  define(module, "control_moments", &find_control_moments);
+  define(module, "residual_factors", &find_residual_factors);
   define(module, "stacked_sums", &sum_stacked);
   define(module, "stacked_greek_sums", &sum_stacked_greeks);
   define_precision<double>(module.def_submodule("double"));

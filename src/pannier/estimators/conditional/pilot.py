@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pannier.backends.selection import make_backend, quadrature_backend
+from pannier.backends.selection import make_backend, set_up_backend
 from pannier.core.arrays import EPSILON, Floats
 from pannier.estimators.conditional.conditional_mean import conditioning_bound
 from pannier.estimators.conditional.moment_controls import ResidualCovariance, control_means
@@ -92,7 +92,7 @@ def run_pilot(sampler: Sampler, plans: Sequence[Conditioning], side: int, backen
     cells = len(sampler.levels) + len(CONTROL_POWERS) * len(plans[0].strikes)
     count = next((paths for paths in (_MOST_PATHS, 256, 128) if paths * cells <= _CELLS), _FEWEST_PATHS)
     if backend.name == "gpu" and count * cells <= _CELLS:  # half a millisecond, and two waits for the device saved
-        backend = quadrature_backend(backend.name)
+        backend = set_up_backend(backend.name)
     block = Block(range(PILOT_SCRAMBLE, PILOT_SCRAMBLE + 1), 0, count)
     terms, device_weights = backend.sample(sampler, backend.normals(sampler.stream, block))
     weights = backend.to_host(device_weights).astype(float, copy=False)

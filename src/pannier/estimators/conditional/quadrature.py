@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pannier.backends.selection import quadrature_backend
+from pannier.backends.selection import set_up_backend
 from pannier.core.arrays import Floats
 from pannier.core.method import Method
 from pannier.estimators.error_bars import ROUNDING
@@ -107,7 +107,7 @@ def integrate(terms: FewTerms, rtol: float, backend_name: str) -> Quadrature | N
     # A sum that cannot cross a strike has no root to find.
     if min(forwards) > 0 >= min(strikes) or max(forwards) < 0 <= max(strikes):
         return None
-    backend = quadrature_backend(backend_name)
+    backend = set_up_backend(backend_name)
     if (found := backend.quadrature_factors(forwards, covariance)) is None:
         return None
     slopes, factors, strengths = found

@@ -16,9 +16,8 @@ import numpy as np
 from pannier.core.arrays import Bools, Floats
 from pannier.core.distributions import normal_cdf, normal_density
 from pannier.estimators.stacked.options import ByRow, Options
+from pannier.kernels.set_up import SetUpBackend
 
-_DIRECTION_STEPS, _ROOT_STEPS = 3, 3
-_FARTHEST = 37.0  # standard deviations, just short of where the normal density underflows
 _ROOT_TOLERANCE = 1e-7  # of the last of Newton's steps, which leaves about its square
 _LEAST_NET_VARIANCE = 1e-6  # as a share of the variance if nothing offset: below it, legs may cancel exactly
 _SQUARED_MARGIN = 60.0  # added to z²: crossings count until the density is exp(−30) of that at the root
@@ -47,34 +46,10 @@ class DesignPoints(ByRow):
     highest: Floats
 
 
-def find_design_points(options: Options, covariance: Floats) -> DesignPoints:
+def find_design_points(options: Options, covariance: Floats, host: SetUpBackend) -> DesignPoints:
     """`covariance` has a matrix for each row. A row with no root gets numbers that may not be finite."""
     forwards, strikes = options.forwards, options.strikes
-    sides = np.maximum(np.array([forwards, -forwards]), 0.0)  # the long terms, and the short ones
-    constants = np.maximum(np.array([-strikes, strikes]), 0.0)
-    at_root, roots, is_random = forwards, np.zeros(len(strikes)), forwards != 0
-
-    def growth(slopes: Floats) -> Floats:
-        return np.exp((roots[:, None] - slopes / 2) * slopes)
-
-    def newton_step(slopes: Floats) -> Floats:
-        """On ln long − ln short, which is nearly linear."""
-        parts = sides * growth(slopes)
-        totals = parts.sum(axis=2) + constants
-        rates = (parts * slopes).sum(axis=2) / totals
-        return np.log(totals[1] / totals[0]) / (rates[0] - rates[1])
-
-    for iteration in range(_DIRECTION_STEPS + _ROOT_STEPS):
-        if iteration <= _DIRECTION_STEPS:
-            direction = at_root
-            covariances = (covariance @ direction[:, :, None])[:, :, 0] * is_random
-            variance = (direction * covariances).sum(axis=1)
-            slopes = covariances / np.sqrt(variance)[:, None]
-        step = newton_step(slopes)
-        roots = np.minimum(np.maximum(roots + step, -_FARTHEST), _FARTHEST)
-        if iteration < _DIRECTION_STEPS:
-            at_root = forwards * growth(slopes)
-    at_root = forwards * growth(slopes)
+    direction, slopes, at_root, roots, step, variance = host.design_search(forwards, strikes, covariance)
     gross = (np.abs(direction) * np.sqrt(options.variances)).sum(axis=1)
     is_found = (np.abs(step) < _ROOT_TOLERANCE) & (variance > _LEAST_NET_VARIANCE * gross * gross)
     is_found &= (at_root * slopes).sum(axis=1) > 0

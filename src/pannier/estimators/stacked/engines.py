@@ -9,8 +9,11 @@
 Whether an engine accepts an option depends on that option and the method alone.
 """
 
+import functools
+
 import numpy as np
 
+from pannier.backends.selection import set_up_backend
 from pannier.core.arrays import Bools, Floats, Ints
 from pannier.core.method import Method
 from pannier.estimators import error_bars
@@ -18,10 +21,10 @@ from pannier.estimators.conditional import quadrature
 from pannier.estimators.error_bars import ROUNDING
 from pannier.estimators.stacked.design_point import DesignPoints, LowerBounds, find_design_points, lower_bounds
 from pannier.estimators.stacked.options import Options, RowEstimates
-from pannier.estimators.stacked.residual_factors import residual_factors
 from pannier.estimators.stacked.rounds import FEWEST_PATHS, MOST_PATHS, StackedEstimator, simulate
 from pannier.estimators.stacked.taylor_controls import taylor_controls
 from pannier.kernels.backend import Backend
+from pannier.kernels.set_up import SetUpBackend
 from pannier.kernels.stacked import StackedOptions
 from pannier.problem.batch.stacks import ProblemStack
 
@@ -34,6 +37,7 @@ _LEAST_ERROR = 1e-5  # the share of the series' next order that is left after `M
 # A leading component with the share s of the variance is drawn 1 + 1.8 s^1.2 times wider. The remainder lies in
 # its tails, and this did best on cracks, baskets and long averages.
 _WIDENING, _WIDENING_POWER = 1.8, 1.2
+_COMPONENTS = 4  # the principal components of the residual that come first among the normals
 
 
 def allows_stacking(method: Method) -> bool:
@@ -125,7 +129,7 @@ def engine_choices(options: Options, points: DesignPoints) -> tuple[Bools, Bools
 def _conditional(
     options: Options, covariance: Floats, method: Method, backend: Backend, estimates: RowEstimates
 ) -> None:
-    points = find_design_points(options, covariance)
+    points = find_design_points(options, covariance, set_up_backend(backend.name))
     bounds, (is_exact, wanted) = lower_bounds(options, points), engine_choices(options, points)
     if is_exact.any():
         _record_exact(options, is_exact, bounds.values, bounds.magnitudes, 0.0, method, estimates)
@@ -161,8 +165,8 @@ def _simulated(
     backend: Backend,
     estimates: RowEstimates,
 ) -> None:
-    residual = covariance - points.slopes[:, None] * points.slopes[:, :, None]
-    controls = taylor_controls(options, points, residual)
+    host = set_up_backend(backend.name)
+    controls = taylor_controls(options, points, covariance, host)
     sign = np.where(options.digital, options.side, 1.0)  # a digital put's remainder is minus the call's
     scale, offset = options.scale * sign, bounds.values * sign + controls.means
     floor = ROUNDING["double"] * bounds.magnitudes + controls.rounding + _MORO_ERROR * controls.next_order
@@ -181,7 +185,7 @@ def _simulated(
         wanted &= least_error <= tolerance(scale * offset, np.arange(len(scale)))
     if not wanted.any():
         return
-    plan = stacked_options(options, points, bounds, controls.coefficients, covariance, residual)
+    plan = stacked_options(options, points, bounds, controls.coefficients, covariance, host)
     if len(rows := np.flatnonzero(wanted & np.isfinite(plan.scales[:, 0]))):
         leading_share = ((plan.scales[:, 0] - 1) / _WIDENING) ** (1 / _WIDENING_POWER)
         errors = floor, controls.next_order, leading_share, tolerance
@@ -194,11 +198,13 @@ def stacked_options(
     bounds: LowerBounds,
     coefficients: Floats,
     covariance: Floats,
-    residual: Floats,
+    host: SetUpBackend,
     widening_power: float = _WIDENING_POWER,
 ) -> StackedOptions:
     """The plan that simulates these rows. One whose covariance has no square root gets `scales` of NaN."""
-    factors, shares = residual_factors(covariance, residual, points)
+    weights, starts = np.abs(points.at_root), _starting_vectors(covariance.shape[1])
+    weights /= weights.sum(axis=1)[:, None]
+    factors, shares = host.residual_factors(covariance, points.direction, points.slopes, weights, starts)
     scales = 1 + _WIDENING * shares**widening_power
     levels = options.forwards * np.exp((options.variances - points.slopes**2) / -2)
     return StackedOptions(
@@ -218,3 +224,10 @@ def stacked_options(
         bounds.masses,
         factors,
     )
+
+
+@functools.cache
+def _starting_vectors(width: int) -> Floats:
+    """For the leading components: slow waves over the terms, which are mostly in order of time. Any phases will do."""
+    waves = np.arange(min(_COMPONENTS, width - 1))[:, None]
+    return np.cos(np.pi * (np.arange(width) + 0.5) / width * (waves + 0.6) + 0.4 * waves)

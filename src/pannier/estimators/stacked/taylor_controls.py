@@ -19,6 +19,7 @@ from pannier.core.distributions import normal_density
 from pannier.estimators.stacked.design_point import DesignPoints
 from pannier.estimators.stacked.options import ByRow, Options
 from pannier.kernels.conditioning import CONTROL_POWERS
+from pannier.kernels.set_up import SetUpBackend
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,24 +36,13 @@ class TaylorControls(ByRow):
     next_order: Floats
 
 
-def taylor_controls(options: Options, points: DesignPoints, residual: Floats) -> TaylorControls:
-    """`residual` is the covariance of the terms' logarithms given z."""
+def taylor_controls(options: Options, points: DesignPoints, covariance: Floats, host: SetUpBackend) -> TaylorControls:
     slopes, z = points.slopes, points.roots
     derivative = (points.at_root * slopes).sum(axis=1)
     of_u = points.at_root / derivative[:, None]
     of_v = of_u * slopes
     c, d = (of_v * slopes).sum(axis=1), (of_v * slopes * slopes).sum(axis=1)
-
-    moments = np.expm1(residual)  # M: the covariance of the terms over their means
-    with_u, with_v = (moments @ of_u[:, :, None])[:, :, 0], (moments @ of_v[:, :, None])[:, :, 0]
-    # E[(L_i − 1)(L_j − 1)(L_k − 1)] = M_ij M_ik + M_ij M_jk + M_ik M_jk + M_ij M_jk M_ik
-    weighted = moments * of_u[:, None]
-    triples = ((weighted @ moments)[:, :, None] @ weighted[:, :, :, None])[:, :, 0, 0]
-    squares = with_u * with_u
-    uu, uv, vv = (of_u * with_u).sum(axis=1), (of_v * with_u).sum(axis=1), (of_v * with_v).sum(axis=1)
-    uuu = (of_u * (3 * squares + triples)).sum(axis=1)
-    uuv = (2 * of_u * with_u * with_v + of_v * (squares + triples)).sum(axis=1)
-
+    uu, uv, vv, uuu, uuv = host.control_moments(covariance, slopes, of_u)
     density, digital = normal_density(z), options.digital
     unit = np.where(digital, density, density * derivative)
     coefficients = np.zeros((len(z), len(CONTROL_POWERS)))
@@ -62,7 +52,7 @@ def taylor_controls(options: Options, points: DesignPoints, residual: Floats) ->
         coefficients[digital, 1:] = np.column_stack([ones, 0 * z, (c + z) / 2, -ones, cubic, -1.5 * c - z])[digital]
     coefficients *= unit[:, None]
     of_uu, of_uv, of_uuu, of_uuv = coefficients.T[3:]
-    gross = (np.abs(of_u) * np.sqrt(options.variances)).sum(axis=1)  # sets the rounding of M's products
+    gross = (np.abs(of_u) * np.sqrt(options.variances)).sum(axis=1)  # sets the rounding of the moments
     u_size = np.sqrt(np.abs(uu))
     ratios = np.sqrt(np.abs(vv)) + u_size * (1 + np.abs(z) + np.abs(c))
     return TaylorControls(

@@ -10,7 +10,7 @@ import dataclasses
 
 import numpy as np
 
-from pannier.backends.selection import quadrature_backend
+from pannier.backends.selection import set_up_backend
 from pannier.core.arrays import DeviceArray, Floats
 from pannier.core.errors import InputError
 from pannier.core.method import Method
@@ -89,7 +89,7 @@ def mean_product_greeks(request: GreeksRequest, method: Method, backend: Backend
     """Returns the estimator, for a problem that has one term or more and a `VanillaOnMeanProducts`."""
     problem, proxy = request.problem, proxy_of(request.problem)
     (labels, _), plan = figures_and_plan(request)
-    scales, host = greek_scales(request, labels), quadrature_backend(backend.name)
+    scales, host = greek_scales(request, labels), set_up_backend(backend.name)
     if proxy.is_linear:
         return GreeksEstimator(_exact_greeks(problem, plan, host), labels, scales)
     for key in ("variance_reduction", "variance_fraction"):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pannier.backends.selection import set_up_backend
 from pannier.core.arrays import Bools, Floats
 from pannier.core.method import Method
 from pannier.estimators import error_bars
@@ -89,10 +90,11 @@ def _conditional(
     rows: Rows, wanted: Bools, method: Method, backend: Backend, estimates: FigureEstimates, check: Callable[[], object]
 ) -> None:
     options, own = rows.options, slice(None, None, rows.laws)
-    points = find_design_points(options, rows.covariance)
+    host = set_up_backend(backend.name)
+    points = find_design_points(options, rows.covariance, host)
     bounds, slopes = lower_bounds(options, points), points.slopes
     residual = rows.covariance - slopes[:, None] * slopes[:, :, None]
-    controls = taylor_controls(options, points, residual)
+    controls = taylor_controls(options, points, rows.covariance, host)
     is_exact, may_simulate = engines.engine_choices(options, points)
     may_simulate &= controls.ratios <= engines.LARGEST_RATIO
     may_simulate &= (residual.diagonal(axis1=1, axis2=2) > _LEAST_RESIDUAL * options.variances).any(axis=1)
@@ -127,7 +129,7 @@ def _conditional(
         return
     keep = wanted.repeat(rows.laws)
     kept = options.select(keep), points.select(keep), bounds.select(keep), controls.coefficients[keep]
-    plan = engines.stacked_options(*kept, rows.covariance[keep], residual[keep], _WIDENING_POWER)
+    plan = engines.stacked_options(*kept, rows.covariance[keep], host, _WIDENING_POWER)
     known = (rows.forwards - options.forwards)[keep]  # terms with no variance, which have deltas too
     plan = dataclasses.replace(
         plan, strikes=rows.strikes[keep], forwards=rows.forwards[keep], levels=plan.levels + known
