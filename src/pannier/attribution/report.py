@@ -12,10 +12,10 @@ from pannier.core.method import Method
 from pannier.core.text_tables import amount, is_zero, margin, places_for
 from pannier.market.market import Market
 from pannier.reports.blocks import facts, heading, notice, paragraph, subheading, warning_notices
+from pannier.reports.colours import BODY, INK, TAIL
 from pannier.reports.inputs import job_blocks, market_blocks, method_block
 from pannier.reports.page import page
 from pannier.reports.plots import plot, style_axes
-from pannier.risk.report import BODY, INK, TAIL
 from pannier.risk.tables import TextTable, table_blocks
 
 _MOST_ROWS = 200

@@ -15,7 +15,6 @@ from pannier.files.writing import check_destination, write_tables
 from pannier.jobs.job import Job
 from pannier.jobs.outcomes import failures
 from pannier.jobs.parsing import load_job
-from pannier.jobs.result_tables import command_tables, report_tables, with_context, with_trade_terms
 from pannier.jobs.run import run
 
 _BY_ASSET = "[ASSET=]FILE"
@@ -93,9 +92,9 @@ def execute(name: str, command: ModuleType, arguments: argparse.Namespace) -> in
         print_report(result)
         command.show(result, job, arguments)
     if arguments.output is not None:
-        tables = getattr(command, "sheets", command_tables)(result)
-        tables = with_context(with_trade_terms(tables, result, job), result, arguments.output) | report_tables(result)
-        write_tables(arguments.output, tables, keep=job.files)
+        from pannier.jobs.exports import tables_of
+
+        write_tables(arguments.output, tables_of(name, result, job, arguments.output), keep=job.files)
     own_status = command.finish(result, job, arguments) if hasattr(command, "finish") else None
     return max(SOME_TRADE_FAILED if failures(result) else 0, own_status or 0)
 

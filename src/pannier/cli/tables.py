@@ -2,18 +2,14 @@
 
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pannier.cli.terminal import printable as printable
-from pannier.contracts.trades import Trade
-from pannier.core.books import gathered
-from pannier.core.results import by_strike
-from pannier.core.text_tables import heading, table_lines, with_interval, without_blank_columns
+from pannier.core.text_tables import heading, table_lines, without_blank_columns
 from pannier.jobs.job import Job
 from pannier.jobs.outcomes import failures
 
-_MAX_NAMED = 10
 _MAX_MATRIX_ASSETS = 12  # a larger one is in the JSON only
 
 
@@ -40,28 +36,10 @@ def print_heading(job: Job) -> None:
     print(printable(heading(job.market.date, job.market.currency)), end="\n\n")
 
 
-def priced_trades(result: Mapping[str, Any], job: Job) -> list[tuple[Trade, Mapping[str, Any]]]:
-    """Each trade or position that did not fail, with its result."""
-    trades = {trade.id: trade for trade in job.with_positions().valid_trades}
-    return [(trades[entry["id"]], entry) for entry in result["results"] if "error" not in entry]
-
-
-def run_notes(entry: Mapping[str, Any], job: Job) -> list[str]:
-    """What a reader must know of an estimate's interval."""
-    missed = not entry.get("converged", True) and job.method.paths is None
-    return ["not converged"] * missed + ["the interval leaves out a bias"] * entry.get("biased", False)
-
-
-def print_notes(notes: Mapping[str, Sequence[str]], total: Mapping[str, Any]) -> None:
-    """Prints each note once, after the ids of the trades that have it, and explains the star of a partial `total`."""
-    pairs = [(note, name) for name, own in notes.items() for note in own]
-    is_partial = "left_out" in total and len(total) > 1
-    print(end="\n" * (bool(pairs) or is_partial))
-    if is_partial:
-        print(f"* without the {len(total['left_out']):,} that failed")
-    for note, names in gathered([note for note, _ in pairs], [name for _, name in pairs]).items():
-        more = f" and {len(names) - _MAX_NAMED:,} more" if len(names) > _MAX_NAMED else ""
-        print(printable(f"{', '.join(names[:_MAX_NAMED])}{more}: {note}"))
+def print_notes(lines: Sequence[str]) -> None:
+    print(end="\n" * bool(lines))
+    for line in lines:
+        print(printable(line))
 
 
 def print_failures(result: Mapping[str, Any]) -> None:
@@ -95,18 +73,6 @@ def print_report(result: Mapping[str, Any]) -> None:
         )
     elif repair:
         print("The correlation is valid as it stands, and was not changed.\n")
-
-
-def interval(estimate: Mapping[str, Any]) -> str:
-    """Formats an estimate's JSON as `21.81265 ± 0.00005`."""
-    return with_interval(estimate["value"], (estimate["high"] - estimate["low"]) / 2)
-
-
-def entries_by_strike(result: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yields the result of each trade that did not fail, split into one for each strike if it has several."""
-    for entry in result["results"]:
-        if "error" not in entry:
-            yield from by_strike(entry)
 
 
 def _text(cell: object) -> str:

@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from pannier.core.results import plus_minus
 
@@ -58,6 +58,14 @@ def margin(half_width: float, places: int = 2) -> str:
 def with_interval(value: float, half_width: float) -> str:
     """`plus_minus`, or the value alone where it is known to more digits than anyone reads."""
     return f"{value:.9g}" if half_width < 1e-9 * abs(value) else plus_minus(value, half_width)
+
+
+def money(estimate: Mapping[str, float]) -> str:
+    """An estimate's JSON: a large one to the cent, and a small one to the digits of its interval."""
+    value, half_width = estimate["value"], (estimate["high"] - estimate["low"]) / 2
+    if abs(value) < 1e3:
+        return with_interval(value, half_width)
+    return amount(value) + ("" if is_zero(error := margin(half_width)) else f" ± {error}")
 
 
 def _width(text: str) -> int:

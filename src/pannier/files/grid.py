@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 import itertools
-import os
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -18,7 +17,7 @@ from pannier.core.errors import InputError
 from pannier.files.delimited import split_rows
 from pannier.files.documents import SYNTAXES
 from pannier.files.headed_tables import HeadedTable, Row, split_unit
-from pannier.files.source import FoundSource, Source, is_dataframe
+from pannier.files.source import FoundSource, Source, TableRead, is_dataframe
 from pannier.files.text import decode, read_bytes
 from pannier.files.workbooks import is_workbook, read_sheet
 
@@ -122,20 +121,20 @@ class Grid:
 def read_grid(source: Source, usual_sheet: str) -> Grid:
     """Reads a source's rows. `usual_sheet` names the contents, and is the default sheet of a workbook."""
     rows: list[Row]
-    delimiter, serial_dates = "", True
+    delimiter, serial_dates, title = "", True, None
     content = b"" if is_dataframe(source.file) else read_bytes(Path(source.file))
     if is_dataframe(source.file):
         name, rows = f"the {usual_sheet} DataFrame", _frame_rows(source.file)
     elif is_workbook(content):
         title, rows, serial_dates = read_sheet(content, source.file, source.sheet, usual_sheet)
         name = f"{source.file}, sheet {title!r}"
-        if isinstance(source, FoundSource):
-            source.job.sheets_read.add((os.path.realpath(source.file), title))
     elif Path(source.file).suffix.lower() in SYNTAXES:
         raise InputError(f"{source.file}: is not a table; give the {usual_sheet} as CSV or Excel, or in the job itself")
     else:
         name = source.file
         rows, delimiter = split_rows(decode(content, name, source.encoding), name, source.delimiter)
+    if isinstance(source, FoundSource) and not is_dataframe(source.file):
+        source.job.tables_read.append(TableRead(source.file, title, usual_sheet))
     if source.sheet is not None and not is_workbook(content):
         raise InputError(f"{name}: is not a workbook, so it has no sheet {source.sheet!r}; remove `sheet`")
     if source.delimiter is not None and not delimiter:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import AfterValidator
 
@@ -16,6 +16,7 @@ from pannier.core.checks.messages import show
 from pannier.core.checks.spec import FrozenDict, parse, spec
 from pannier.core.checks.spelling import Spelling, decimal_marks, fold, looks_like_number
 from pannier.core.errors import InputError
+from pannier.files.uploads import uploads_in_use
 
 _DECIMAL_MARKS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
@@ -105,19 +106,27 @@ class FoundSource(Source):
     job: Any = field(default=None, kw_only=True, repr=False, compare=False)
 
 
+class TableRead(NamedTuple):
+    """A file, or a sheet of one, that was read as a table of `kind`, such as "trades"."""
+
+    file: str
+    sheet: str | None
+    kind: str
+
+
 @dataclasses.dataclass(frozen=True)
 class Sources:
     """Finds the files that a job names, relative to `folder`. With no folder, naming a file is an error.
 
     `found` collects their paths, so that results are never written over an input. `whole_files` has those that are
-    named with no sheet, and `sheets_read` the sheets that were read, so that the others can be reported.
+    named with no sheet, and `tables_read` the tables that were read, so that other sheets can be reported.
     """
 
     folder: Path | None
     defaults: Format = dataclasses.field(default_factory=Format)
     found: list[Path] = dataclasses.field(default_factory=list)
     whole_files: list[Source] = dataclasses.field(default_factory=list)
-    sheets_read: set[tuple[str, str]] = dataclasses.field(default_factory=set)
+    tables_read: list[TableRead] = dataclasses.field(default_factory=list)
 
     def find(self, value: Any, where: str, *, prices: bool = False) -> Source | None:
         """Returns the source that the job's field `where` names, or None if `value` is the data itself.
@@ -156,13 +165,19 @@ class Sources:
         book, mark, tab = name.rpartition("#")
         if mark and book.lower().endswith((".xlsx", ".xlsm")) and sheet is None:
             name, sheet = book, tab or None
-        path = folder / os.path.expanduser(name)
-        if "\\" in name and not os.path.exists(path):  # a job written on Windows
-            path = folder / name.replace("\\", "/")
-        if not os.path.exists(path):
-            raise InputError(f"{where}: there is no file {str(path)[:300]!r}; check the path, or give the data itself")
+        uploads = uploads_in_use()
+        path = _on_disk(folder, name, where) if uploads is None else uploads.locate(folder / name, where)
         self.found.append(path)
         return {"file": path, "sheet": sheet}
+
+
+def _on_disk(folder: Path, name: str, where: str) -> Path:
+    path = folder / os.path.expanduser(name)
+    if "\\" in name and not os.path.exists(path):  # a job written on Windows
+        path = folder / name.replace("\\", "/")
+    if not os.path.exists(path):
+        raise InputError(f"{where}: there is no file {str(path)[:300]!r}; check the path, or give the data itself")
+    return path
 
 
 def may_be_path(text: str) -> bool:

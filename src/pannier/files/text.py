@@ -1,11 +1,13 @@
 """Reads a file's bytes, up to a size limit, and decodes them as text."""
 
 import codecs
+import os
 import sys
 from pathlib import Path
 
 from pannier.core.caveats import warn_user
 from pannier.core.errors import InputError, InputWarning
+from pannier.files.uploads import uploads_in_use
 
 MAX_FILE_BYTES = 64 * 2**20
 STANDARD_INPUT = "-"
@@ -20,6 +22,8 @@ _SET_ENCODING = "save it as UTF-8, or set `encoding` (--encoding on the command 
 
 
 def read_bytes(path: Path) -> bytes:
+    if (uploads := uploads_in_use()) is not None:
+        return within_limit(uploads.read(path), str(path))
     try:
         with path.open("rb") as file:
             return within_limit(file.read(MAX_FILE_BYTES + 1), str(path))
@@ -27,6 +31,11 @@ def read_bytes(path: Path) -> bytes:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)}); check the path") from None
+
+
+def identity_of(path: str) -> str:
+    """Returns the same text for every path to one file."""
+    return path if uploads_in_use() is not None else os.path.realpath(path)
 
 
 def read_standard_input() -> bytes:

@@ -37,7 +37,7 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, Rows], keep:
     """
     target = check_destination(path)
     if target.suffix.lower() == ".xlsx":
-        contents = {target: _workbook(target, tables)}
+        contents = {target: workbook_bytes(target, tables)}
     else:
         names = [target.stem] + [f"{target.stem}-{re.sub(r'[^A-Za-z0-9]+', '-', name)}" for name in list(tables)[1:]]
         # The byte-order mark is what makes Excel read UTF-8.
@@ -120,7 +120,8 @@ def _cell(value: Any, escape: Callable[[str], str]) -> Any:
     return value if value is None or isinstance(value, (int, float, datetime.date)) else escape(str(value))
 
 
-def _workbook(path: Path, tables: Mapping[str, Rows]) -> bytes:
+def workbook_bytes(path: Path, tables: Mapping[str, Rows]) -> bytes:
+    """Returns a workbook with a sheet for each table. `path` only names it in errors."""
     openpyxl = openpyxl_for(path)
     sheets = {name: list(_lines(rows)) for name, rows in tables.items()}
     for name, lines in sheets.items():

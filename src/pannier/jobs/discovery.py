@@ -8,6 +8,7 @@ from pannier.core.checks.messages import show, suggest
 from pannier.core.errors import InputError
 
 COMMANDS = "pannier.jobs.commands"
+OUTPUTS = "pannier.jobs.outputs"
 SECTIONS = "pannier.jobs.sections"
 
 

@@ -11,6 +11,7 @@ from pannier.core.checks.spec import FrozenDict, parse
 from pannier.core.method import Method
 from pannier.core.results import Progress
 from pannier.files.history import PriceHistory
+from pannier.files.source import TableRead
 from pannier.jobs import discovery
 from pannier.market.market import Market
 
@@ -29,7 +30,7 @@ class Job:
     """A checked job. Every entry of `trades` has an `id`, and no two valid trades share one.
 
     `report` lists the market inputs that were estimated or repaired, and is added to every result. `files` are the
-    files that the job was read from, and `warnings` what reading them warned of.
+    files that the job was read from, `tables` what each table was taken for, and `warnings` what reading warned of.
     """
 
     market: Market
@@ -40,6 +41,7 @@ class Job:
     report: Mapping[str, Any] = dataclasses.field(default_factory=FrozenDict)
     files: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
+    tables: tuple[TableRead, ...] = ()
 
     @property
     def valid_trades(self) -> list[Trade]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,7 @@ from pannier.core.errors import InputError, InputWarning
 from pannier.files.documents import SYNTAXES, parse_document
 from pannier.files.nesting import respelled, texts_in
 from pannier.files.source import Format, Source, Sources, is_dataframe
-from pannier.files.text import read_bytes
+from pannier.files.text import identity_of, read_bytes
 from pannier.jobs.markets import MARKET_KEYS
 
 T = TypeVar("T")
@@ -94,9 +93,9 @@ def skipping_unreadable_sheets(read: Callable[[tuple[str, ...]], T], skipped: tu
 
 def warn_of_unread_sheets(sources: Sources) -> None:
     """Names the sheets that were not read, in each workbook that a job names without saying which sheet."""
-    for source in {os.path.realpath(each.file): each for each in sources.whole_files}.values():
-        path = os.path.realpath(source.file)
-        read = {title for file, title in sources.sheets_read if file == path}
+    for source in {identity_of(each.file): each for each in sources.whole_files}.values():
+        path = identity_of(source.file)
+        read = {each.sheet for each in sources.tables_read if each.sheet and identity_of(each.file) == path}
         if not read:
             continue
         from pannier.files.workbooks import filled_sheets

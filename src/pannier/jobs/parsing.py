@@ -116,7 +116,8 @@ def _parse(
     warn_of_unread_sheets(sources)
     if not trades and not ("risk" in sections and sections["risk"].positions):
         raise InputError(f"trades: is {'empty' if 'trades' in job else 'missing'}; give at least one trade or position")
-    return Job(market, trades, method, FrozenDict(sections), history, FrozenDict(report), tuple(sources.found))
+    files, tables = tuple(sources.found), tuple(dict.fromkeys(sources.tables_read))
+    return Job(market, trades, method, FrozenDict(sections), history, FrozenDict(report), files, tables=tables)
 
 
 def _check_version(version: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 Tone: TypeAlias = Literal["good", "fair", "bad", "muted"]
 
-_NUMERIC = re.compile(r"[-+]?\d[\d,]*(\.\d+)?(e[-+]?\d+)?( ?%| bp| ± .*)?|")
+_NUMERIC = re.compile(r"(\d+ × )?[-+]?\d[\d,]*(\.\d+)?(e[-+]?\d+)?( ?%| bp| ± .*)?|")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,9 +77,11 @@ def listing(summary: str, text: str) -> Block:
     return Block(f"<details><summary>{escaped(summary)}</summary><pre>{lines}</pre></details>")
 
 
-def table(header: Sequence[object], rows: Iterable[Sequence[object]], caption: str | None = None) -> Block:
-    """Returns a table whose entries are any values or `Cell`s. Numeric columns are aligned right."""
-    body = [[entry if isinstance(entry, Cell) else Cell(entry) for entry in row] for row in rows]
+def table(header: Sequence[object], rows: Iterable[Sequence[object] | None], caption: str | None = None) -> Block:
+    """Returns a table of any values or `Cell`s. Numeric columns are aligned right, and rows after a None are sums."""
+    given = list(rows)
+    first_sum = next((at for at, row in enumerate(given) if row is None), len(given))
+    body = [[each if isinstance(each, Cell) else Cell(each) for each in row] for row in given if row is not None]
     is_numeric = [True] * len(header)
     for row in body:
         for column, cell in _with_columns(row):
@@ -93,7 +95,12 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]], caption: s
     # A long heading may break after an underscore, so that a wide table fits the page.
     head = "".join(tag("th", column, Cell(name)) for column, name in enumerate(header)).replace("_", "_<wbr>")
     top = "" if caption is None else f"<caption>{escaped(caption)}</caption>"
-    lines = "\n".join("<tr>" + "".join(tag("td", *each) for each in _with_columns(row)) + "</tr>" for row in body)
+    lines = "\n".join(
+        ("<tr>" if at < first_sum else '<tr class="sum">')
+        + "".join(tag("td", *each) for each in _with_columns(row))
+        + "</tr>"
+        for at, row in enumerate(body)
+    )
     kind = "table wide" if len(header) > 8 else "table"
     return Block(f'<div class="{kind}"><table>{top}<thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>')
 

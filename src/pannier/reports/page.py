@@ -10,6 +10,7 @@ import pannier
 from pannier.core.errors import InputError
 from pannier.files.writing import write_whole
 from pannier.reports.blocks import Block, escaped
+from pannier.reports.colours import STYLE_SHEET
 
 _CONTENT_SECURITY_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -30,7 +31,7 @@ def page(title: str, blocks: Iterable[Block]) -> str:
             f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_SECURITY_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{escaped(title)}</title>",
-            f"<style>{resources.files('pannier.reports').joinpath('page.css').read_text('utf-8')}</style>",
+            f"<style>{STYLE_SHEET}{resources.files('pannier.reports').joinpath('page.css').read_text('utf-8')}</style>",
             f"</head><body><header><h1>{escaped(title)}</h1>",
             f'<p class="muted">Pannier {pannier.__version__} · {now:%Y-%m-%d %H:%M} UTC</p>',
             f"<nav>{' '.join(links)}</nav></header><main>",

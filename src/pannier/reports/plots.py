@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pannier.core.errors import InputError
 from pannier.reports.blocks import Block, escaped, notice, visible
+from pannier.reports.colours import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ def style_axes(axes: Any, x_label: str, y_label: str) -> None:
     """Sets the axis labels, and applies the style that all plots share."""
     axes.set(xlabel=literal(x_label), ylabel=literal(y_label))
     axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="#e3e7ec", linewidth=0.7)
+    axes.grid(color=COLOURS["line"], linewidth=0.7)
     axes.set_axisbelow(True)
     axes.minorticks_off()  # on a logarithmic axis they take most of the time to draw
     axes.tick_params(labelsize=9)

@@ -12,6 +12,7 @@ from pannier.core.method import Method
 from pannier.files.history import PriceHistory
 from pannier.market.market import Market
 from pannier.reports.blocks import Block, facts, heading, notice, paragraph, table, warning_notices
+from pannier.reports.colours import BODY, INK, TAIL
 from pannier.reports.inputs import as_data, job_blocks, market_blocks, method_block
 from pannier.reports.page import page
 from pannier.reports.plots import literal, plot, style_axes
@@ -20,7 +21,6 @@ from pannier.risk.results import percent
 from pannier.risk.settings import Risk
 from pannier.risk.tables import table_blocks
 
-BODY, TAIL, INK = "#7d9cbd", "#c0442f", "#222a33"  # colours
 _MOST_ROWS, _MOST_BARS, _MOST_LEVELS = 200, 20, 4  # in a table, a bar chart and the plot of the tail
 _CONVENTION = (
     "A loss is today's value less the value at the horizon, undiscounted, with cash paid in between. VaR is the "
@@ -34,9 +34,7 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
     """Returns the page's HTML. `result` is the JSON that `pannier var` prints."""
     level = percent(result["measures"][0]["confidence"])
     blocks = [notice(f"{each['id']} is left out: {each['error']}", "bad") for each in result["errors"]]
-    blocks += warning_notices(result)
-    if result["check"] and not result["check"]["within_tolerance"]:
-        blocks.append(notice("The revaluation's error may be above the tolerance. The intervals allow for it."))
+    blocks += warning_notices(result) + check_notices(result)
     blocks += [
         heading("Measures"),
         facts(tables.summary(result)),
@@ -62,6 +60,12 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
         *job_blocks(market, trades, method, risk=risk_section(risk)),
     ]
     return page("Value at risk", blocks)
+
+
+def check_notices(result: Mapping[str, Any]) -> list[Block]:
+    if result["check"] and not result["check"]["within_tolerance"]:
+        return [notice("The revaluation's error may be above the tolerance. The intervals allow for it.")]
+    return []
 
 
 def _draw_distribution(result: Mapping[str, Any], figure: Any) -> None:

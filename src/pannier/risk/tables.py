@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pannier.core.results import plus_minus
-from pannier.core.text_tables import amount, is_zero, margin
+from pannier.core.text_tables import amount, money
 from pannier.reports.blocks import Block, table
 from pannier.risk.results import UNITS, percent
 
@@ -111,7 +111,7 @@ def worst_table(result: Mapping[str, Any], most: int) -> TextTable:
 
 
 def stresses_table(result: Mapping[str, Any]) -> TextTable:
-    rows = [[each["name"], _loss(each["loss"]), largest(each["contributions"], 1)[0]] for each in result["stresses"]]
+    rows = [[each["name"], money(each["loss"]), largest(each["contributions"], 1)[0]] for each in result["stresses"]]
     return TextTable("Stresses, with no time passing", ["stress", "loss", "most affected"], rows)
 
 
@@ -138,14 +138,6 @@ def _largest_returns(entry: Mapping[str, Any]) -> str:
 
 def _interval(estimate: Mapping[str, float]) -> str:
     return plus_minus(estimate["value"], (estimate["high"] - estimate["low"]) / 2)
-
-
-def _loss(estimate: Mapping[str, float]) -> str:
-    """A large loss to the cent, and a small one to the digits of its interval."""
-    if abs(estimate["value"]) < 1e3:
-        return _interval(estimate)
-    error = margin((estimate["high"] - estimate["low"]) / 2)
-    return amount(estimate["value"]) + ("" if is_zero(error) else f" ± {error}")
 
 
 def _money(amounts: Sequence[float], estimate: Mapping[str, float]) -> list[str]:

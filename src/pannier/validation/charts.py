@@ -6,10 +6,11 @@ import numpy as np
 
 from pannier.approx.names import NAMES
 from pannier.core.arrays import Floats
+from pannier.reports.colours import COLOURS
 from pannier.reports.plots import literal, style_axes
 from pannier.validation.comparison import BAND_EDGES
 from pannier.validation.rows import Entry, as_sweep
-from pannier.validation.tables import axis_name, is_own, measured, percent
+from pannier.validation.tables import TONES, axis_name, is_own, measured, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,9 +18,9 @@ if TYPE_CHECKING:
 # A method keeps its colour and marker in every plot. The user's own are black.
 _STYLES = {name: (f"C{index % 10}", "osD^vPXph*<>"[index % 12]) for index, name in enumerate(NAMES)}
 _OWN_MARKERS = "oD^sv"
-_BAR_COLOURS = {"++": "#4c9a62", "+": "#d9a93a", "0": "#d9a93a", "-": "#c9524a", "--": "#c9524a"}
-_INTERVAL_STYLE: dict[str, Any] = {"color": "#c9d0d9", "linewidth": 0, "label": "reference's interval"}
-_BEST_GRADE_LINE: dict[str, Any] = {"color": "#5a6676", "linewidth": 0.8, "linestyle": ":"}
+_BAR_COLOURS = {grade: COLOURS[tone] for grade, tone in TONES.items()}
+_INTERVAL_STYLE: dict[str, Any] = {"color": COLOURS["rule"], "linewidth": 0, "label": "reference's interval"}
+_BEST_GRADE_LINE: dict[str, Any] = {"color": COLOURS["muted"], "linewidth": 0.8, "linestyle": ":"}
 _LABEL_BOX = {"facecolor": "white", "linewidth": 0, "pad": 1}
 _SMALLEST, _LARGEST = 1e-7, 1e7  # the limits of a logarithmic axis, in per cent
 

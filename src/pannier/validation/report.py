@@ -58,7 +58,9 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
     """Returns the report's HTML. `result` is the command's JSON, and `sections` are its settings in the job."""
     entries = [entry for entry in result["results"] if "error" not in entry]
     by_id = {trade.id or DEFAULT_ID: trade for trade in trades}
-    blocks = [*warning_notices(result), heading("Summary"), *_summary(result, entries)]
+    blocks = [*warning_notices(result), heading("Summary"), *summary_blocks(result, entries)]
+    if len(entries) > _MAX_PLOTTED_TRADES:
+        blocks.append(paragraph(f"Only the first {_MAX_PLOTTED_TRADES} trades have plots."))
     for index, entry in enumerate(entries):
         blocks += [heading(f"Trade {entry['id']}"), *inputs.trade_blocks(by_id[entry["id"]], market)]
         blocks += _trade_error_blocks(entry, index < _MAX_PLOTTED_TRADES)
@@ -71,7 +73,7 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
     return page("Validation of price approximations", blocks + inputs.job_blocks(market, trades, method, **sections))
 
 
-def _summary(result: Mapping[str, Any], entries: Sequence[Entry]) -> list[Block]:
+def summary_blocks(result: Mapping[str, Any], entries: Sequence[Entry]) -> list[Block]:
     blocks = [paragraph("Each approximation is measured against a simulation of the same trade in the same model.")]
     blocks += [notice(f"{e['id']} failed: {e['error']}", "bad") for e in result["results"] if "error" in e]
     names = tables.measured(entries)
@@ -79,8 +81,6 @@ def _summary(result: Mapping[str, Any], entries: Sequence[Entry]) -> list[Block]
         rows = [row for entry in entries for row in _summary_rows(entry, names)]
         blocks += _fitted(["trade", "case", *names], rows, "The largest relative error, coloured by the worst grade")
     blocks += _limit_blocks(result) if "breaches" in result else []
-    if len(entries) > _MAX_PLOTTED_TRADES:
-        blocks.append(paragraph(f"Only the first {_MAX_PLOTTED_TRADES} trades have plots."))
     return blocks
 
 
@@ -119,7 +119,7 @@ def _worst_error_cell(points: Sequence[Entry], name: str) -> Cell:
 def _trade_error_blocks(entry: Entry, with_plots: bool) -> list[Block]:
     """Returns the tables and plots of one trade and its sweeps."""
     is_ladder = isinstance(entry.get("strike"), list)
-    blocks = [block for each in tables.comparison_tables(entry) for block in _table_blocks(each, each.title)]
+    blocks = [block for each in tables.comparison_tables(entry) for block in table_blocks(each, each.title)]
     if with_plots and _has_errors(as_sweep(entry)["points"] if is_ladder else [entry]):
         height = 3.6 if is_ladder else 1.0 + 0.25 * len(tables.measured([entry]))
         caption = "Relative errors. Inside the grey band an error cannot be told from the reference's own."
@@ -130,8 +130,8 @@ def _trade_error_blocks(entry: Entry, with_plots: bool) -> list[Block]:
         sweep_table, *of_greeks = tables.sweep_tables(sweep)
         if with_plots and _has_errors(sweep.get("points", ())):
             blocks.append(plot(functools.partial(charts.draw_sweep, sweep=sweep), f"{sweep_table.title}."))
-        blocks += _table_blocks(sweep_table, None)
-        blocks += [block for each in of_greeks for block in _table_blocks(each, each.title)]
+        blocks += table_blocks(sweep_table, None)
+        blocks += [block for each in of_greeks for block in table_blocks(each, each.title)]
     return blocks
 
 
@@ -139,7 +139,7 @@ def _has_errors(points: Sequence[Entry]) -> bool:
     return any(each.get("relative_error") is not None for p in points for each in p["approximations"].values())
 
 
-def _table_blocks(content: tables.TextTable, title: str | None) -> list[Block]:
+def table_blocks(content: tables.TextTable, title: str | None) -> list[Block]:
     blocks = [subheading(title)] if title else []
     blocks += _fitted(content.header, content.rows) if content.rows else []
     return blocks + [paragraph(note, small=True) for note in content.notes]

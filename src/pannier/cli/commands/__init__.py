@@ -8,7 +8,7 @@ A command that takes no job defines `main(arguments) -> int`. One that does has 
 
 - `show(result, job, arguments)`, which prints the result for people;
 - optionally `finish(result, job, arguments) -> int | None`, which runs after the result is printed, with or without
-  `--json`. It may write other outputs, and return an exit status that replaces a lower one;
-- optionally `sheets(result) -> dict[str, list[dict]]`, the named tables that `--output` writes to CSV or Excel. The
-  default flattens the result.
+  `--json`. It may write other outputs, and return an exit status that replaces a lower one.
+
+The tables that `--output` writes are laid out in `pannier.jobs.outputs`.
 """

@@ -7,7 +7,7 @@ from pannier.attribution import report
 from pannier.cli.file_flags import absolute_path
 from pannier.cli.risk_command import add_report_flag, print_risk_result
 from pannier.jobs.job import Job
-from pannier.jobs.result_tables import command_tables
+from pannier.jobs.outputs import explain
 from pannier.reports.page import write_page
 
 _MOST_TRADES = 20
@@ -23,12 +23,6 @@ def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> Non
     print_risk_result(result, report.summary(result), report.tables(result, _MOST_TRADES))
 
 
-def sheets(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
-    groups = [{"group": name} | each for name, each in result["groups"].items()]
-    return command_tables(result | {"groups": groups})
-
-
 def finish(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
     if arguments.report is not None:
-        trades, after = job.with_positions().valid_trades, job.section("explain").after
-        write_page(arguments.report, report.report(result, job.market, after, trades, job.method))
+        write_page(arguments.report, explain.report(result, job))

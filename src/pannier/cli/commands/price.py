@@ -4,9 +4,11 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from pannier.cli.tables import priced_trades, print_cells, print_failures, print_notes, run_notes
+from pannier.cli.tables import print_cells, print_failures, print_notes
 from pannier.contracts.value_table import value_rows
 from pannier.jobs.job import Job
+from pannier.jobs.outputs.price import notes
+from pannier.jobs.summaries import priced_trades
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +24,7 @@ def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> Non
         [row and row[0] | (_run_cells(row[1]) if arguments.detail else {}) for row in rows],
         spare=("payoff",) if names_periods else ("on", "payoff"),
     )
-    print_notes({entry["id"]: _notes(entry, job) for _, entry in priced}, result["total"])
+    print_notes(notes(result, job))
     print_failures(result)
 
 
@@ -30,10 +32,3 @@ def _run_cells(entry: Mapping[str, Any]) -> dict[str, str]:
     if "id" not in entry:
         return {}
     return {"paths": f"{entry['paths']:,}", "backend": entry["backend"], "seconds": f"{entry['seconds']:.3f}"}
-
-
-def _notes(entry: Mapping[str, Any], job: Job) -> list[str]:
-    notes = run_notes(entry, job)
-    if fits := entry.get("smile_fit"):
-        notes.append(f"consistent smile, fitted to {100 * max(fit['error'] for fit in fits.values()):.2f} vol points")
-    return notes

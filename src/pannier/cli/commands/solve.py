@@ -3,8 +3,9 @@
 import argparse
 from typing import Any
 
-from pannier.cli.tables import entries_by_strike, interval, print_failures, print_table, run_notes
+from pannier.cli.tables import print_failures, print_table
 from pannier.jobs.job import Job
+from pannier.jobs.outputs.solve import solutions
 
 _FLAGS = {
     "unknown": ("NAME", "strike, put_strike, call_strike, vol or correlation"),
@@ -22,21 +23,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
-    rows = [
-        {
-            "trade": entry["id"],
-            "strike": entry.get("strike"),
-            "unknown": entry["solution"]["name"],
-            f"solution ({100 * job.method.confidence:g}% interval)": interval(entry["solution"]),
-            "note": _note(entry["solution"], job),
-        }
-        for entry in entries_by_strike(result)
-    ]
-    header = [name for name in (rows[0] if rows else ()) if any(row[name] is not None for row in rows)]
-    print_table(header, ([row[name] for name in header] for row in rows))
+    print_table(*solutions(result, job))
     print_failures(result)
-
-
-def _note(solution: dict[str, Any], job: Job) -> str | None:
-    notes = [f"or {interval(other)}" for other in solution["others"]]
-    return "; ".join(notes + run_notes(solution, job)) or None

@@ -9,10 +9,8 @@ from pannier.cli.tables import print_failures, print_table, printable
 from pannier.cli.terminal import print_message
 from pannier.core.errors import InputError
 from pannier.jobs.job import Job
-from pannier.jobs.outcomes import failures
+from pannier.jobs.outputs.validate import report, text_tables
 from pannier.reports.page import check_page_path, write_page
-from pannier.validation import rows, tables
-from pannier.validation.report import report
 
 _MAX_LISTED_BREACHES = 20
 
@@ -49,11 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
-    text_tables = []
-    for entry in _entries(result):
-        text_tables += tables.comparison_tables(entry)
-        text_tables += [table for sweep in entry.get("sweeps", ()) for table in tables.sweep_tables(sweep)]
-    for index, table in enumerate(text_tables):
+    for index, table in enumerate(text_tables(result)):
         print("\n" * bool(index) + printable(table.title))
         print_table(table.header, table.texts)
         for note in table.notes:
@@ -63,31 +57,16 @@ def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> Non
     print_failures(result)
 
 
-def sheets(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
-    entries = _entries(result)
-    # A failed trade's reason goes under `skipped`, since `error` is a figure here.
-    failed = [{"id": entry["id"], "skipped": entry["error"]} for entry in failures(result)]
-    compared = [row for entry in entries for row in rows.comparison_rows(entry)] + failed
-    swept = [row for e in entries for sweep in e.get("sweeps", ()) for row in rows.sweep_rows(e["id"], sweep)]
-    others = {"sweeps": swept, "breaches": result.get("breaches", [])}
-    return {"results": compared} | {name: table for name, table in others.items() if table}
-
-
 def finish(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> int | None:
     """Writes the report, and lists any breaches of `--max-error`, which make the command fail."""
     if arguments.report is not None:
-        section, job = job.section("validation"), job if job.trades else job.with_positions()
-        write_page(arguments.report, report(result, job.market, job.valid_trades, job.method, validation=section))
+        write_page(arguments.report, report(result, job))
     breaches = result.get("breaches", [])
     for breach in breaches[:_MAX_LISTED_BREACHES]:
         print_message("max-error", f"{breach['id']}: {breach['reason']}")
     if len(breaches) > _MAX_LISTED_BREACHES:
         print_message("max-error", f"and {len(breaches) - _MAX_LISTED_BREACHES:,} more, which --json lists")
     return SOME_TRADE_FAILED if breaches else None
-
-
-def _entries(result: dict[str, Any]) -> list[dict[str, Any]]:
-    return [entry for entry in result["results"] if "error" not in entry]
 
 
 def _page_path(word: str) -> Path:

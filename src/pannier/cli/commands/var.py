@@ -6,12 +6,10 @@ from typing import Any
 from pannier.cli.risk_command import OutputPath, add_risk_flags
 from pannier.cli.tables import print_failures, print_table, printable
 from pannier.files.writing import write_tables
-from pannier.jobs.commands.var import risk_settings
 from pannier.jobs.job import Job
-from pannier.jobs.result_tables import command_tables
+from pannier.jobs.outputs.var import pnl_rows, report
 from pannier.reports.page import write_page
 from pannier.risk import tables
-from pannier.risk.report import report
 
 _MAX_CONTRIBUTIONS, _MAX_WORST_SCENARIOS = 20, 5
 FLAGS = (
@@ -68,40 +66,8 @@ def show(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> Non
     print_failures(result)
 
 
-def sheets(result: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
-    def without(entries: list[dict[str, Any]], *keys: str) -> list[dict[str, Any]]:
-        return [{key: value for key, value in entry.items() if key not in keys} for entry in entries]
-
-    def unpivot(
-        entries: list[dict[str, Any]], label: str, key: str, name_column: str, value_column: str
-    ) -> list[dict[str, Any]]:
-        """Unpivots the mapping under `key` in each entry into a row for each of its names."""
-        return [
-            {label: each[label], name_column: name, value_column: v}
-            for each in entries
-            for name, v in each[key].items()
-        ]
-
-    measures, stresses = result["measures"], result["stresses"]
-    laid_out = {
-        "measures": without(measures, "contributions", "groups", "var_contributions"),
-        "contributions": unpivot(measures, "confidence", "contributions", "id", "contribution"),
-        "var contributions": unpivot(measures, "confidence", "var_contributions", "id", "contribution"),
-        "groups": unpivot(measures, "confidence", "groups", "group", "contribution"),
-        "stresses": without(stresses, "contributions"),
-        "stresses by trade": unpivot(stresses, "name", "contributions", "id", "loss"),
-    }
-    others = without([result], *laid_out, "distribution", "pnl", "weights")[0]
-    return command_tables(laid_out | others) | ({"pnl": _pnl_rows(result)} if "pnl" in result else {})
-
-
 def finish(result: dict[str, Any], job: Job, arguments: argparse.Namespace) -> None:
     if arguments.pnl is not None:
-        write_tables(arguments.pnl, {"pnl": _pnl_rows(result)}, keep=job.files)
+        write_tables(arguments.pnl, {"pnl": pnl_rows(result)}, keep=job.files)
     if arguments.report is not None:
-        write_page(arguments.report, report(result, job.market, job.valid_trades, job.method, risk_settings(job)))
-
-
-def _pnl_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
-    pairs = enumerate(zip(result["pnl"], result["weights"], strict=True))
-    return [{"scenario": index, "pnl": profit, "weight": weight} for index, (profit, weight) in pairs]
+        write_page(arguments.report, report(result, job))

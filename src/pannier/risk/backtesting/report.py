@@ -11,10 +11,11 @@ from pannier.core.method import Method
 from pannier.core.text_tables import amount, places_for
 from pannier.market.market import Market
 from pannier.reports.blocks import facts, heading, notice, paragraph, warning_notices
+from pannier.reports.colours import BODY, INK, TAIL
 from pannier.reports.inputs import job_blocks, market_blocks, method_block
 from pannier.reports.page import page
 from pannier.reports.plots import plot, style_axes
-from pannier.risk.report import BODY, INK, TAIL, book_table, risk_section
+from pannier.risk.report import book_table, risk_section
 from pannier.risk.results import percent
 from pannier.risk.settings import Risk
 from pannier.risk.tables import TextTable, history_summary, table_blocks

@@ -1,4 +1,4 @@
-"""Prints what a desk reads first of a book's Greeks: the ladder, each trade's share, and the few that remain."""
+"""Tabulates what a desk reads first of a book's Greeks: the ladder, each trade's share, and the few that remain."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pannier.cli.tables import entries_by_strike, print_cells, print_notes, run_notes
 from pannier.contracts.value_table import named_totals
 from pannier.core.books import gathered
 from pannier.core.text_tables import amount, is_zero, margin, places_for
 from pannier.jobs.job import Job
+from pannier.jobs.summaries import Rows, entries_by_strike, note_lines, run_notes
 from pannier.market.day_count import DAYS_PER_YEAR
 from pannier.market.market import risk_factors
 from pannier.sensitivities.ladder import HEADINGS, column_places, ladder_cells
@@ -19,25 +19,26 @@ _MOST_PAIRS = 10  # of assets, for cega and for cross gamma
 _POINT, _BASIS_POINT = 0.01, 1e-4
 
 
-def print_summary(result: Mapping[str, Any], job: Job) -> None:
-    level, total = f"{100 * job.method.confidence:g}%", result["total"]
-    asset_of, star = risk_factors(job.market).asset_of, " *" * ("left_out" in total)
-    if result["ladder"]:
-        print_cells(ladder_cells(result["ladder"], level), f"Ladder{star}")
-        print()
-    print_cells(_trade_cells(result, asset_of, level), "By trade", spare=("gamma", "theta a day"))
-    others: list[dict[str, str] | None] = []
-    for greek, by, (value, half_width) in _other_greeks(total, asset_of):
+def ladder_rows(result: Mapping[str, Any], job: Job) -> Rows:
+    return ladder_cells(result["ladder"], _level(job)) if result["ladder"] else []
+
+
+def other_rows(result: Mapping[str, Any], job: Job) -> Rows:
+    rows = []
+    for greek, by, (value, half_width) in _other_greeks(result["total"], risk_factors(job.market).asset_of):
         places = places_for([value])
         error = "" if is_zero(text := margin(half_width, places)) else text
-        others += [{"greek": greek, "by": by, "value": amount(value, places), f"± {level}": error}] * bool(value)
-    print(end="\n" * bool(others))
-    print_cells(others, f"Other Greeks{star}")
-    print_notes({entry["id"]: run_notes(entry, job) for entry in result["results"]}, total)
+        rows += [{"greek": greek, "by": by, "value": amount(value, places), f"± {_level(job)}": error}] * bool(value)
+    return rows
 
 
-def _trade_cells(result: Mapping[str, Any], asset_of: Mapping[str, str], level: str) -> list[dict[str, str] | None]:
+def notes(result: Mapping[str, Any], job: Job) -> list[str]:
+    return note_lines({entry["id"]: run_notes(entry, job) for entry in result["results"]}, result["total"])
+
+
+def trade_rows(result: Mapping[str, Any], job: Job) -> Rows:
     """A row for each trade, group and the total. Delta and gamma are of a parallel move, with a row for each asset."""
+    asset_of, level = risk_factors(job.market).asset_of, _level(job)
     trades = [(_name(entry), entry) for entry in entries_by_strike(result)]
     own, sums = (
         [row for name, entry in named for row in _figures(name, entry, asset_of)]
@@ -57,6 +58,10 @@ def _trade_cells(result: Mapping[str, Any], asset_of: Mapping[str, str], level: 
     margins = {key: margin(max(row[key][1] for row in rows if key in row), places[key]) for key in columns}
     below = [*map(cells, sums), *([] if all(map(is_zero, margins.values())) else [{"trade": f"± {level}"} | margins])]
     return [*map(cells, own), *([None] if below else []), *below]
+
+
+def _level(job: Job) -> str:
+    return f"{100 * job.method.confidence:g}%"
 
 
 def _name(entry: Mapping[str, Any]) -> str:
