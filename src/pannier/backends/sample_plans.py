@@ -13,6 +13,7 @@ from pannier.core.arrays import Floats
 from pannier.core.method import Method
 from pannier.gpu.spreading import MANY_TERMS
 from pannier.kernels.backend import Backend
+from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
 from pannier.kernels.conditioning import CONTROL_POWERS, Conditioning
 from pannier.kernels.exercise_region import ExerciseRegion
 from pannier.kernels.greeks import ChainRuleKernel, ChainRulePlan, ConditionalGreeks, CovarianceTables, ExpectedShares
@@ -92,6 +93,17 @@ def _horizon_values(count: int) -> HorizonValues:
     moved = HorizonUnderlying(*terms, 0.01 * (0.5 + np.eye(2 * count)), np.full(2 * count, 0.05), 1e-3, *nodes, vols)
     rows, kinds = np.arange(4), [(held, False), (held, True), (moved, False)]
     return HorizonValues([HorizonTrade(each, rows, 1.7, 1, digital, 1.5, -0.1) for each, digital in kinds], 2)
+
+
+def _chebyshev_sums() -> ChebyshevSums:
+    """A series in one coordinate, and one in three whose coefficients of high degree are zero."""
+    three = _numbers(5, 3, 2) * (np.indices((5, 3, 2)).sum(axis=0) < 3)
+    return ChebyshevSums(
+        [
+            ChebyshevSeries(np.array([2]), np.array([-0.2]), _numbers(1, 1), _numbers(4)),
+            ChebyshevSeries(np.array([3, 0, 1]), -0.4 * _numbers(3), _numbers(3, 3), three),
+        ]
+    )
 
 
 def _fused(kernel: PathKernel, terms: int, backend: Backend, block: Block = _BLOCK) -> Floats:
@@ -181,6 +193,7 @@ CASES: dict[str, Callable[[Backend], Floats]] = {
     "expected_shares": lambda backend: _evaluated(
         ExpectedShares(0.2, 0.1, np.array([0.5, 0.8]), _numbers(2), False), 2, backend
     ),
+    "chebyshev_sums": lambda backend: _evaluated(_chebyshev_sums(), 4, backend),
     "exercise_region": _exercise_region,
     "interval_values": lambda backend: _evaluated(_interval_values(), 4, backend),
     "horizon_values": lambda backend: _evaluated(_horizon_values(12), 4, backend),

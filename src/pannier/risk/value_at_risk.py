@@ -41,6 +41,7 @@ from pannier.risk.sources import (
     vol_moves_of,
     with_vol_of_vol,
 )
+from pannier.risk.tail.by_proxy import scenario_profits
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.self_check import SelfCheck, self_check
 from pannier.risk.tail.small_samples import with_small_sample
@@ -158,7 +159,7 @@ def _measure(
     stressed = measures.instant_scenarios(stresses_of(book, risk), book) if risk.stresses else None
     scenarios = scenarios_for(workers, book, risk, horizon)
     warn_of_calendar_spreads(workers, book, risk)
-    profits, ratios = scenarios.profits(workers, 0.7, book)
+    profits, ratios = scenario_profits(workers, 0.7, book, scenarios, 1 - min(levels), risk.tolerance)
     loss_sample = LossSample(-profits if np.abs(profits).max() > book.rounding else np.zeros(len(profits)), ratios)
 
     checked = None

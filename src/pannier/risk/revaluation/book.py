@@ -24,7 +24,7 @@ from pannier.core.errors import InputError
 from pannier.market.market import risk_factors
 from pannier.risk.revaluation.aged_trade import DatedRiskFactors
 from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.kernel_batches import PositionBatch, position_batches
+from pannier.risk.revaluation.kernel_batches import PositionBatch, ProxyBatch, position_batches
 from pannier.risk.revaluation.position import PreparedPosition, ReportedPricing
 from pannier.risk.revaluation.preparation import prepare_general
 from pannier.risk.revaluation.prepare_plain import prepare_plain
@@ -45,6 +45,7 @@ class Book:
     valuation: Valuation
     positions: Sequence[PreparedPosition]
     risk_factors: DatedRiskFactors
+    proxy: ProxyBatch | None = None  # which then stands in for some of the positions
     _by_vol_moves: dict[VolMoves, "Book"] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -71,7 +72,7 @@ class Book:
 
     @functools.cached_property
     def batches(self) -> list[PositionBatch]:
-        return position_batches(self.positions, self.rows)
+        return position_batches(self.positions, self.rows, self.proxy)
 
     @property
     def holdings(self) -> list[Holding]:
@@ -82,10 +83,15 @@ class Book:
         """The cost of revaluing every position in one scenario, in the units of `Pricer.cost`."""
         return sum(batch.cost for batch in self.batches)
 
+    @property
+    def precision(self) -> float:
+        """The rounding error of a profit, relative to the gross size."""
+        return _ROUNDING[self.valuation.method.precision]
+
     @functools.cached_property
     def rounding(self) -> float:
         """The rounding error of the book's profit: a smaller profit cannot be told from zero."""
-        return _ROUNDING[self.valuation.method.precision] * math.fsum(position.size for position in self.positions)
+        return self.precision * math.fsum(position.size for position in self.positions)
 
     def with_vol_moves(self, workers: Workers, kind: VolMoves | None) -> "Book":
         """Returns the book with pricers that follow such vol moves. It is prepared only once."""

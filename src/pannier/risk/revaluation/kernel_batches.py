@@ -9,6 +9,7 @@ import numpy as np
 
 from pannier.core.arrays import DeviceArray, Ints
 from pannier.kernels.backend import Backend
+from pannier.kernels.chebyshev import ChebyshevSums
 from pannier.kernels.horizon import HorizonValues
 from pannier.risk.revaluation.formula import FormulaPricer, Pricer
 from pannier.risk.revaluation.position import PreparedPosition
@@ -50,14 +51,35 @@ class _OnePosition:
         return (self.pricer.values(backend, moves[backend.constant(self.rows)]) - self.base_value)[None]
 
 
-PositionBatch = _KernelBatch | _OnePosition
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProxyBatch:
+    """The positions at `places`, whose total profit is interpolated: see `proxy.py`."""
+
+    places: list[int]
+    kernel: ChebyshevSums
+    unit: float
+    cost: float
+
+    def profits(self, backend: Backend, moves: DeviceArray, by_position: bool) -> DeviceArray:
+        """Returns one row of their total, with NaN in a scenario that lies outside the boxes of the interpolation."""
+        assert not by_position
+        total, reach = backend.evaluate(self.kernel, moves).astype(np.float64)
+        return backend.xp.where(reach <= 1, total * self.unit, np.nan)[None]
 
 
-def position_batches(positions: Sequence[PreparedPosition], rows: Sequence[Ints]) -> list[PositionBatch]:
+PositionBatch = _KernelBatch | _OnePosition | ProxyBatch
+
+
+def position_batches(
+    positions: Sequence[PreparedPosition], rows: Sequence[Ints], proxy: ProxyBatch | None = None
+) -> list[PositionBatch]:
     """Returns the batches. Positions on one underlying are kept together, and so are those that fit shared memory."""
-    found: list[PositionBatch] = []
+    found: list[PositionBatch] = [proxy] if proxy else []
+    proxied = set(proxy.places if proxy else ())
     by_underlying: dict[tuple[bool, int], list[tuple[int, FormulaPricer]]] = {}
     for place, position in enumerate(positions):
+        if place in proxied:
+            continue
         if isinstance(pricer := position.pricer, FormulaPricer) and pricer.derived is None:
             by_underlying.setdefault((pricer.underlying.fits_shared_memory, id(pricer.underlying)), []).append(
                 (place, pricer)

@@ -58,7 +58,10 @@ class _Task(NamedTuple):
 def book_profits(
     workers: Workers, progress_share: float, book: Book, generator: ScenarioGenerator, indices: Ints
 ) -> tuple[Floats, Floats]:
-    """Returns the book's profit and the likelihood ratio in each of the scenarios `indices`."""
+    """Returns the book's profit and the likelihood ratio in each of the scenarios `indices`.
+
+    With a proxy, the profit is NaN in a scenario that it does not cover.
+    """
     partition = list(_partition(book, len(indices)))
     profits, ratios = np.zeros(len(indices)), np.empty(len(indices))
     tasks, paths_before = [_Task(indices[part], own) for part, own in partition], workers.paths
@@ -128,15 +131,17 @@ def _batch_profits(
 
 def _profits(shared: tuple[Book, ScenarioGenerator], task: _Task, backend: Backend) -> tuple[Floats, Floats]:
     book, (moves, ratios) = shared[0], _draw(*shared, task.indices, backend)
-    own = book.batches[task.batches]
+    proxies = [batch for batch in book.batches[task.batches] if batch is book.proxy]
+    own = book.batches[task.batches][len(proxies) :]
     with np.errstate(over="ignore", invalid="ignore"):  # the position at fault is named below
-        total = backend.to_host(sum(_batch_profits(book, batch, moves, False, backend) for batch in own))[0]
+        parts = (_batch_profits(book, batch, moves, False, backend) for batch in own)
+        total = backend.to_host(sum(parts))[0] if own else np.zeros(len(ratios))
         for batch in () if np.isfinite(total).all() else own:
             is_finite = np.isfinite(backend.to_host(batch.profits(backend, moves, True))).all(axis=1)
             if not is_finite.all():
                 reason = f"it overflows {backend.precision} precision in a scenario; check the vols and the horizon"
                 raise holding_error(book.positions[batch.places[is_finite.argmin()]].holding, InputError(reason))
-    return total, ratios
+    return sum((backend.to_host(each.profits(backend, moves, False))[0] for each in proxies), total), ratios
 
 
 def _weighted_profits(shared: tuple[Book, ScenarioGenerator], task: _Task, backend: Backend) -> Floats:
