@@ -94,7 +94,7 @@ def test_a_client_must_be_dasks_and_dask_must_be_installed(monkeypatch):
     with pytest.raises(pn.InputError, match="is not a Dask client"):
         pn.price(*two_assets(), client="a scheduler")
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(pn.InputError, match=r"pannier\[cluster\]"):
+    with pytest.raises(pn.InputError, match=r"pip install 'dask\[distributed\]"):
         pn.price(*two_assets(), client="a scheduler")
 
 

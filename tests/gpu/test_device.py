@@ -13,7 +13,7 @@ from tests.gpu.emulator.cupy import emulated_cupy
 
 def test_without_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    with pytest.raises(pn.InputError, match=r"CuPy is not installed.*pannier\[cuda13\]"):
+    with pytest.raises(pn.InputError, match=r"CuPy is not installed.*pip install 'cupy-cuda13x"):
         resolve("gpu")
 
 
@@ -39,12 +39,12 @@ def test_a_driver_that_is_too_old(emulator, monkeypatch):
 
     monkeypatch.setattr(emulated_cupy().cuda.runtime, "getDeviceCount", fail)
     assert "cudaErrorInsufficientDriver" in device.why_unavailable()
-    assert "pannier[cuda12]" in device.why_unavailable()
+    assert "pip install 'cupy-cuda12x" in device.why_unavailable()
 
 
 def test_a_v100_needs_cuda_12(emulator, monkeypatch):
     monkeypatch.setattr(emulated_cupy().cuda, "Device", type("V100", (), {"compute_capability": "70"}))
-    assert "pannier[cuda12]" in device.why_unavailable()
+    assert "pip install 'cupy-cuda12x" in device.why_unavailable()
     monkeypatch.setattr(emulated_cupy().cuda.runtime, "runtimeGetVersion", lambda: 12090)
     assert device.why_unavailable() is None
 

@@ -52,7 +52,7 @@ def test_a_plot_is_inside_the_page_and_shows_names_as_written():
 
 def test_without_matplotlib_the_page_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    assert "pip install 'pannier[plot]'" in Page(plot(print, "caption").markup).texts[0]
+    assert "pip install 'matplotlib" in Page(plot(print, "caption").markup).texts[0]
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)

@@ -7,6 +7,7 @@ from typing import Any
 
 from pannier.core.checks.messages import show
 from pannier.core.errors import InputError
+from pannier.core.extras import install_hint
 
 CONNECT_SECONDS = 4
 
@@ -16,7 +17,7 @@ def dask_distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError("scheduler: a cluster needs Dask; run pip install 'pannier[cluster]'") from None
+        raise InputError(f"scheduler: a cluster needs Dask; {install_hint('cluster')}") from None
     return distributed
 
 

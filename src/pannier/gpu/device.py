@@ -4,7 +4,9 @@ import ctypes
 import importlib.util
 import sys
 
-_EXTRAS = "pip install 'pannier[cuda13]', or 'pannier[cuda12]' for a driver below 580 or a V100"
+from pannier.core.extras import install_hint
+
+_EXTRAS = f"{install_hint('cuda13')}, or for a driver below 580 or a V100, {install_hint('cuda12')}"
 _OLDEST_FOR_CUDA_13 = 75  # compute capability 7.5
 
 
@@ -26,9 +28,7 @@ def why_unavailable() -> str | None:
     except RuntimeError as error:
         return f"CUDA does not start ({error}); check nvidia-smi and CUDA_VISIBLE_DEVICES, and {_EXTRAS}"
     if version >= 13000 and capability < _OLDEST_FOR_CUDA_13:
-        return (
-            f"CUDA 13 cannot compile for this GPU (sm_{capability}); uninstall CuPy, then pip install 'pannier[cuda12]'"
-        )
+        return f"CUDA 13 cannot compile for this GPU (sm_{capability}); uninstall CuPy, then {install_hint('cuda12')}"
     return None
 
 

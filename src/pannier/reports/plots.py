@@ -7,13 +7,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from pannier.core.errors import InputError
+from pannier.core.extras import install_hint
 from pannier.reports.blocks import Block, escaped, notice, visible
 from pannier.reports.colours import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INSTALL_HINT = "run pip install 'pannier[plot]'"
+_INSTALL_HINT = install_hint("plot")
 
 
 def new_figure(width: float = 10.0, height: float = 3.6) -> "Figure":

@@ -12,6 +12,7 @@ from pannier.core.arrays import Floats
 from pannier.core.books import Book
 from pannier.core.checks.spec import FrozenDict
 from pannier.core.errors import InputError
+from pannier.core.extras import install_hint
 from pannier.core.results import Estimate, Price, SmileFit, figure, plain
 from pannier.market.market import Market, risk_factors
 from pannier.sensitivities.figures import Label
@@ -72,7 +73,7 @@ class Greeks(Price):
         try:
             import pandas
         except ImportError:
-            raise InputError("to_frame: needs pandas; run pip install 'pannier[tables]', or use to_dict()") from None
+            raise InputError(f"to_frame: needs pandas; {install_hint('tables')}, or use to_dict()") from None
         rows = []
         for label, estimate in self._listed():
             where = dict(zip(("greek", "asset", "other"), (*label, None, None), strict=False))

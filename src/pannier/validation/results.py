@@ -11,6 +11,7 @@ from pannier.contracts.books import entry_of
 from pannier.contracts.trades import Trade
 from pannier.core.checks.spec import require
 from pannier.core.errors import InputError
+from pannier.core.extras import install_hint
 from pannier.core.method import Method
 from pannier.core.results import Price
 from pannier.files.writing import write_tables
@@ -37,7 +38,7 @@ class _Tabular(abc.ABC):
         try:
             import pandas
         except ImportError:
-            raise InputError("to_frame: needs pandas; run pip install 'pannier[tables]', or use rows()") from None
+            raise InputError(f"to_frame: needs pandas; {install_hint('tables')}, or use rows()") from None
         return pandas.DataFrame(self.rows())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

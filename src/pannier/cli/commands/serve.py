@@ -6,6 +6,7 @@ import importlib.util
 import os
 
 from pannier.core.errors import InputError
+from pannier.core.extras import install_hint
 from pannier.service.settings import TOKEN_VARIABLE, Settings, flag_name
 
 _FLAGS = [field for field in dataclasses.fields(Settings) if field.metadata]
@@ -24,7 +25,7 @@ def main(arguments: argparse.Namespace) -> int:
     settings = Settings(token=token, **{field.name: getattr(arguments, field.name) for field in _FLAGS})
     for name in _NEEDED:
         if importlib.util.find_spec(name) is None:
-            raise InputError(f"serve: needs {name}; run pip install 'pannier[service]'")
+            raise InputError(f"serve: needs {name}; {install_hint('service')}")
     from pannier.service.server import serve
 
     serve(settings)
