@@ -1,7 +1,8 @@
 """A desk's book against the released code: `python -m benchmarks.book [SECTION ...] [--released PYTHON]`.
 
 Each time is the best of a few runs in a process of its own, from the job's dictionary to the result's. Without
-`--released`, that commit is built from the clone's history into a temporary environment.
+`--released`, that commit is built from the clone's history into a temporary environment. `--alone` times only
+this checkout.
 """
 
 import argparse
@@ -112,6 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--released", metavar="PYTHON", help=f"an interpreter that has commit {RELEASED} installed")
+    parser.add_argument("--alone", action="store_true", help="leave out the released code")
     parser.add_argument("--cpu-time", action="store_true", help="count processor time on one core, for a busy machine")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     parser.add_argument("--cores", type=int, default=0, help=argparse.SUPPRESS)
@@ -121,7 +123,11 @@ def main() -> None:
         return
     if unknown := set(sections := options.sections or SECTIONS) - set(SECTIONS):
         parser.error(f"{min(unknown)} is not one of {', '.join(SECTIONS)}")
-    if compared := [section for section in sections if section in CASES]:
+    compared = [section for section in sections if section in CASES]
+    if compared and options.alone:
+        cases = (case for section in compared for case in CASES[section])
+        print_table(("case", "seconds"), ((case, seconds(sys.executable, case, options.cpu_time)) for case in cases))
+    elif compared:
         with tempfile.TemporaryDirectory() as folder:
             released = options.released or build_released(Path(folder))
             rows = (row for section in compared for row in compare(section, released, options.cpu_time))

@@ -1,4 +1,4 @@
-"""The whole of `pannier price` on the README's example, beside importing NumPy and `scipy.special`."""
+"""The whole of `pannier price` on a small job, beside importing NumPy and `scipy.special`."""
 
 import functools
 import os

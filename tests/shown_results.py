@@ -2,7 +2,8 @@
 
 In a Python block, a comment on an expression shows its result if it starts with a quoted string, a number, or
 `value ± half-width`. A comma may then lead on to prose, and `...` ends a string that is cut short. In a console block,
-a line `$ pannier ...` is followed by the table that it prints.
+a line `$ pannier ...` is followed by the tables that it prints. There, and in the listing of a file, a line `...`
+stands for lines that are left out.
 """
 
 import ast
@@ -19,7 +20,8 @@ import pannier as pn
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _RESULT = re.compile(rf"# ('[^']*'|{_NUMBER}(?: ± {_NUMBER})?)(?:,|$)")
 _RULE = re.compile(r"-+(?:  -+)*")
-_MACHINE_COLUMNS = ("paths", "backend", "seconds")
+_MACHINE_COLUMNS = ("paths", "backend", "seconds", "ms")
+_GAP = re.compile(r"^\.\.\.\n", re.MULTILINE)
 
 
 def run_python(block, names, filename="manual"):
@@ -40,23 +42,42 @@ def run_python(block, names, filename="manual"):
     return count
 
 
-def run_console(block):
-    """Runs each `$ pannier` line of `block`, and returns the number of shown cells that it compared."""
+def run_console(block, rtol=0.0):
+    """Runs each `$ pannier` line of `block`, and returns the number of shown cells that it compared, to `rtol`."""
     count = 0
     for words, shown in re.findall(r"^\$ pannier (.*)\n((?:(?!\$ ).*\n)*)", block, re.MULTILINE):
         command = [sys.executable, "-X", "utf8", "-m", "pannier", *shlex.split(words)]
-        count += compare_tables(subprocess.check_output(command, encoding="utf-8"), shown)
+        count += compare_tables(subprocess.check_output(command, encoding="utf-8"), shown, rtol)
     return count
 
 
-def compare_tables(printed, shown):
+def compare_listing(text, shown):
+    """Checks that each run of shown lines is in the file's `text`, and returns their number."""
+    for run in _GAP.split(shown):
+        assert f"\n{run}" in f"\n{text}", f"the file does not have\n{run}"
+    return _GAP.sub("", shown).count("\n")
+
+
+def compare_tables(printed, shown, rtol=0.0):
     """Compares tables cell by cell, but for the columns that depend on the machine, and returns the count."""
-    tables, shown_tables = (text.strip().split("\n\n") for text in (printed, shown))
+    if _GAP.search(shown):
+        shown_tables = [table for table in _GAP.split(shown) if table]
+        tables = [_excerpt(printed, table) for table in shown_tables]
+    else:
+        tables, shown_tables = (text.strip().split("\n\n") for text in (printed, shown))
     assert len(tables) == len(shown_tables), f"the command prints\n{printed}"
-    return sum(map(_compare_table, tables, shown_tables))
+    return sum(_compare_table(*pair, rtol) for pair in zip(tables, shown_tables, strict=True))
 
 
-def _compare_table(printed, shown):
+def _excerpt(printed, shown):
+    """As many printed lines as are shown, from the one that has the words of the first."""
+    lines, shown_lines = printed.splitlines(), shown.splitlines()
+    starts = [at for at, line in enumerate(lines) if line.split() == shown_lines[0].split()]
+    assert starts, f"the command prints\n{printed}"
+    return "\n".join(lines[starts[0] : starts[0] + len(shown_lines)])
+
+
+def _compare_table(printed, shown, rtol):
     """Compares a table under any title, or else plain lines."""
     lines, shown_lines = printed.splitlines(), shown.splitlines()
     assert len(lines) == len(shown_lines), f"the command prints\n{printed}"
@@ -77,7 +98,7 @@ def _compare_table(printed, shown):
         if column not in _MACHINE_COLUMNS
     ]
     for cell, text, margin in pairs:
-        if cell != text:
+        if cell != text and not _is_within(cell, text, rtol):
             assert _is_near(cell, text, margin) or ("±" in cell and agrees(_estimate(cell), text)), (
                 f"{cell} is shown as {text}"
             )
@@ -88,6 +109,15 @@ def _cells(lines):
     """Cuts each line at the columns of the rule under the header."""
     spans = [match.span() for match in re.finditer("-+", lines[1])]
     return [[line[start:end].strip() for start, end in spans] for line in lines if not _RULE.fullmatch(line)]
+
+
+def _is_within(cell, text, rtol):
+    """Whether two numbers, each with any sign, commas, per cent or interval, are within `rtol` of each other."""
+    try:
+        found, shown = (float(re.sub(r"[,%]| ±.*", "", each)) for each in (cell, text))
+    except ValueError:
+        return False
+    return abs(found - shown) < rtol * abs(shown)
 
 
 def _is_near(cell, text, margin):

@@ -1,6 +1,7 @@
 """The manual's examples give the results shown, every link leads somewhere, and every notebook executes."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 
 import pannier as pn
 from tests.optional import need
-from tests.shown_results import compare_tables, run_console, run_python
+from tests.shown_results import compare_listing, compare_tables, run_console, run_python
 
 pytestmark = pytest.mark.filterwarnings("error::pannier.InputWarning")
 ROOT = Path(__file__).parents[1]
@@ -22,13 +23,16 @@ def name_of(page):
 # How many results each page shows, so that a change of format cannot quietly stop them from being compared.
 LEAST_COMPARED = {
     "README.md": 1,
-    "approximations.md": 3,
-    "command-line.md": 4,
-    "walkthrough.md": 80,
+    "approximations.md": 2,
+    "barriers.md": 2,
+    "commodity-models.md": 2,
     "greeks.md": 3,
     "pricing.md": 1,
-    "validation.md": 2,
-    "variance-reduction.md": 1,
+    "smiles.md": 2,
+    "solving.md": 2,
+    "validation.md": 1,
+    "methods/sampling.md": 2,
+    "walkthrough.md": 180,
 }
 
 
@@ -39,7 +43,10 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_a_pages_examples_give_the_results_shown(page, tmp_path, monkeypatch):
-    """A block fenced `python notest` needs a GPU or a cluster, and is only compiled."""
+    """A block fenced `python notest` needs a server, and is only compiled. One fenced with a path lists that file.
+
+    Simulated figures may move within their error bars, so a fence such as `console rtol=1e-3` says how far.
+    """
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names, compared = {"__name__": "manual"}, 0
@@ -48,8 +55,10 @@ def test_a_pages_examples_give_the_results_shown(page, tmp_path, monkeypatch):
             compile(block, page.name, "exec")
         elif fence.startswith("python"):
             compared += run_python(block, names, page.name)
+        elif " examples/" in fence:
+            compared += compare_listing(Path(fence.split()[1]).read_text(), block)
         else:
-            compared += run_console(block)
+            compared += run_console(block, float(fence.partition("rtol=")[2] or 0))
     assert compared >= LEAST_COMPARED.get(name_of(page), 0)
 
 
@@ -87,6 +96,37 @@ def test_a_wrong_figure_in_a_table_fails_and_another_time_does_not():
     assert compare_tables(money("1,167.12"), money("1,167.13")) == 2
     with pytest.raises(AssertionError, match="is shown as"):
         compare_tables(money("1,167.11"), money("1,167.13"))
+
+
+def test_a_wrong_excerpt_fails():
+    printed = "Took 3 s\n\nLosses\ntrade     VaR\n-----  ------\nasian  10,000\nother       5\n"
+    shown = "...\nLosses\ntrade     VaR\n-----  ------\nasian  {}\n...\n".format
+    assert compare_tables(printed, shown("10,050"), rtol=0.01) == 2
+    with pytest.raises(AssertionError, match="is shown as"):
+        compare_tables(printed, shown("10,150"), rtol=0.01)
+    with pytest.raises(AssertionError, match="the command prints"):
+        compare_tables(printed, shown("10,000").replace("Losses", "Gains"))
+    assert compare_listing("a,b\n1,2\n3,4\n", "a,b\n...\n3,4\n") == 2
+    with pytest.raises(AssertionError, match="does not have"):
+        compare_listing("a,b\n11,2\n", "a,b\n...\n1,2\n")
+
+
+def test_the_walkthroughs_plots_can_be_drawn_again(tmp_path):
+    need("matplotlib")
+    runpy.run_path(ROOT / "docs/images/draw.py")["main"](tmp_path)
+    shown = re.findall(r"\(images/(.*?)\)", (ROOT / "docs/walkthrough.md").read_text())
+    assert {path.name for path in tmp_path.iterdir()} == set(shown)
+
+
+def test_every_page_that_the_code_names_exists():
+    folders = ("src", "benchmarks", "examples", "notebooks")
+    suffixes = (".py", ".h", ".cu", ".yaml", ".toml", ".ipynb", ".html", ".js")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in suffixes]
+    links = [link for path in files for link in re.findall(r"(docs/[\w/-]+\.md)(?:#([\w-]+))?", path.read_text())]
+    assert links
+    for path, anchor in links:
+        assert (ROOT / path).exists(), path
+        assert not anchor or anchor in anchors(ROOT / path), f"{path}#{anchor}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

@@ -1,5 +1,4 @@
-# A desk's own files: a blotter, a futures curve, vols by contract, a hedge and two stresses. All of it is made up.
-# In place of these vols, vols-grid.csv has them by expiry and strike, and curve-with-smiles.csv has them in the curve.
+# A desk's own files, all made up. docs/walkthrough.md works through them.
 market:
   date: 2026-03-16
   rate: 4%

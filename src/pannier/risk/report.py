@@ -43,7 +43,7 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
         *table_blocks(tables.errors_table(result)),
         paragraph(_CONVENTION),
         heading("Distribution"),
-        plot(functools.partial(_draw_distribution, result), f"Profit and loss, and the tail beyond the {level} VaR."),
+        plot(functools.partial(draw_distribution, result), f"Profit and loss, and the tail beyond the {level} VaR."),
         *table_blocks(tables.worst_table(result, _MOST_ROWS), tables.stresses_table(result)),
         heading("Contributions"),
         _contributions_plot(result["measures"][0]["contributions"], level),
@@ -68,7 +68,7 @@ def check_notices(result: Mapping[str, Any]) -> list[Block]:
     return []
 
 
-def _draw_distribution(result: Mapping[str, Any], figure: Any) -> None:
+def draw_distribution(result: Mapping[str, Any], figure: Any) -> None:
     """Draws the histogram of profits, and beside it the tail probability of each loss on a log scale."""
     body, tail = figure.subplots(1, 2, width_ratios=[3, 2])
     distribution, measures = result["distribution"], result["measures"][:_MOST_LEVELS]
