@@ -25,7 +25,7 @@ def frozen_store(folder, change=""):
 def test_no_job_is_lost_to_a_kill_or_to_a_shutdown(tmp_path):
     frozen_store(tmp_path / "data")
     jobs = [job(paths=2**23, threads=1), job(seed=1), job(seed=2)]
-    with contextlib.closing(Server(tmp_path, "--keep-hours", 1e9)) as server:
+    with contextlib.closing(Server(tmp_path, "--keep-hours", 1e9, "--extra-job-workers", 0)) as server:
         client = pn.ServiceClient(server.url)
         _check_version_1(client)
         ids = [client.submit("price", jobs[0])]
@@ -65,19 +65,20 @@ def _check_version_1(client):
     assert "time limit" in client.status("old-failed")["error"]
 
 
-def test_a_new_store_has_the_frozen_layout(tmp_path):
+def test_a_migrated_store_has_the_layout_of_a_new_one(tmp_path):
     def layout(folder):
         with contextlib.closing(sqlite3.connect(folder / "jobs.sqlite")) as database:
             pragmas = "user_version", "application_id", "table_info(jobs)", "index_list(jobs)"
             return [database.execute(f"PRAGMA {pragma}").fetchall() for pragma in pragmas]
 
     Store(tmp_path / "new", FOREVER).close()
-    assert layout(tmp_path / "new") == layout(frozen_store(tmp_path / "old"))
+    Store(frozen_store(tmp_path / "old"), FOREVER).close()
+    assert layout(tmp_path / "new") == layout(tmp_path / "old")
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [("PRAGMA user_version = 2", "schema version 2"), ("PRAGMA application_id = 7", "is not Pannier's")],
+    [("PRAGMA user_version = 3", "schema version 3"), ("PRAGMA application_id = 7", "is not Pannier's")],
 )
 def test_a_newer_or_foreign_store_is_refused_and_left_alone(tmp_path, change, message):
     before = (frozen_store(tmp_path, change) / "jobs.sqlite").read_bytes()
@@ -88,11 +89,11 @@ def test_a_newer_or_foreign_store_is_refused_and_left_alone(tmp_path, change, me
 
 def test_only_finished_jobs_expire_and_the_first_ending_stands(tmp_path, monkeypatch):
     with contextlib.closing(Store(tmp_path, keep_seconds=100)) as store:
-        finished, waiting, now = store.add("price", b"{}"), store.add("price", b"{}"), time.time()
+        finished, waiting, now = store.add("price", b"{}").id, store.add("price", b"{}").id, time.time()
         assert [store.finish(finished, status, {}) for status in ("cancelled", "done")] == [True, False]
-        store.expire()
+        store.tidy()
         assert store.find(finished).status == "cancelled"
         monkeypatch.setattr(time, "time", lambda: now + 1000)
         assert store.find(finished) is None
-        store.expire()
-        assert (store.count("cancelled"), store.find(waiting).status) == (0, "queued")
+        store.tidy()
+        assert (store.counts(), store.find(waiting).status) == ({"queued": 1}, "queued")

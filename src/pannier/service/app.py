@@ -1,6 +1,7 @@
 """Builds the FastAPI application: its routes, static files and error handlers."""
 
 import asyncio
+import contextlib
 import functools
 import sqlite3
 from collections.abc import Awaitable, Callable
@@ -14,12 +15,16 @@ import pannier
 from pannier.jobs import discovery
 from pannier.service.bodies import read_body, syntax_of, while_connected
 from pannier.service.job_queue import JobQueue
+from pannier.service.job_routes import add_job_routes
+from pannier.service.job_runner import store_fault
 from pannier.service.logs import log
-from pannier.service.messages import HttpError, Task, to_json
+from pannier.service.messages import HttpError, Task, stopping, to_json, unavailable
 from pannier.service.metrics import MEDIA_TYPE, Metrics
-from pannier.service.middleware import SecurityMiddleware, error_response, json_response
+from pannier.service.middleware import SecurityMiddleware
 from pannier.service.request_runner import RequestRunner
+from pannier.service.responses import JSON, error_response, json_response, outcome_response
 from pannier.service.settings import Settings
+from pannier.service.store import STORE_ERRORS
 
 Route = Callable[[Request], Awaitable[Response]]
 
@@ -35,37 +40,33 @@ _MEDIA_TYPES = {
 def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metrics: Metrics) -> ASGIApp:
     # FastAPI's own documentation pages load scripts from other sites.
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    for kind in (HttpError, HTTPException, sqlite3.Error):
+    for kind in (HttpError, HTTPException, sqlite3.Error, OSError, Exception):
         app.add_exception_handler(kind, _handle_error)
     for command in discovery.names_in(discovery.COMMANDS):
         app.post(f"/v1/{command}")(_command_route(command, settings, runner))
-
-    @app.post("/v1/jobs")
-    async def submit(request: Request) -> Response:
-        with runner.admission():
-            await asyncio.to_thread(jobs.check_capacity)
-            body = await read_body(request, settings)
-            seconds = max(settings.job_seconds, settings.request_seconds)
-            command = await while_connected(request, runner.run(Task(body, seconds, check_only=True)))
-            job_id = await asyncio.to_thread(jobs.submit, command, body)
-        return json_response(to_json({"id": job_id}), 202, {"Location": f"/v1/jobs/{job_id}"})
-
-    @app.api_route("/v1/jobs/{id}", methods=["GET", "DELETE"])
-    def job(request: Request) -> Response:
-        job_id = request.path_params["id"]
-        return json_response(jobs.status(job_id) if request.method == "GET" else to_json(jobs.cancel_or_delete(job_id)))
+    add_job_routes(app, settings, runner, jobs)
 
     @app.api_route("/health", methods=["GET", "HEAD"])
     async def health() -> Response:
-        return json_response(to_json({"status": "ok", "version": pannier.__version__}))
+        return json_response({"status": "ok", "version": pannier.__version__})
+
+    @app.api_route("/ready", methods=["GET", "HEAD"])
+    async def ready() -> Response:
+        if runner.is_stopping:
+            raise stopping()
+        if cause := await jobs.why_not_ready():
+            raise unavailable(cause)
+        return json_response({"status": "ready"})
 
     @app.get("/metrics")
-    def prometheus() -> Response:
-        return Response(metrics.text(), media_type=MEDIA_TYPE)
+    async def prometheus() -> Response:
+        with contextlib.suppress(*STORE_ERRORS):  # the metrics are wanted most when the store is failing
+            await metrics.observe_store(await jobs.counts())
+        return Response(metrics.text(jobs.oldest_wait()), media_type=MEDIA_TYPE)
 
     @app.get("/openapi.json")
-    def openapi() -> Response:
-        return json_response(_openapi_text(settings.token is not None))
+    async def openapi() -> Response:
+        return Response(await asyncio.to_thread(_openapi_text, settings.token is not None), media_type=JSON)
 
     for file in (resources.files(__package__) / "page").iterdir():
         if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
@@ -78,7 +79,7 @@ def _command_route(command: str, settings: Settings, runner: RequestRunner) -> R
     async def run(request: Request) -> Response:
         with runner.admission():
             task = Task(await read_body(request, settings), settings.request_seconds, command, syntax_of(request))
-            return json_response(await while_connected(request, runner.run(task)))
+            return outcome_response(await while_connected(request, runner.run(task)))
 
     return run
 
@@ -98,11 +99,13 @@ def _openapi_text(needs_token: bool) -> str:
 
 
 async def _handle_error(_: Request, error: Exception) -> Response:
-    """Converts an exception to a JSON error response."""
+    """Converts an exception to a JSON error response. Starlette raises an unexpected one again, for the log."""
     if isinstance(error, HTTPException):
         message = f"{error.detail.lower()}; /openapi.json lists the routes"
         error = HttpError(error.status_code, message, dict(error.headers or {}))
-    elif not isinstance(error, HttpError):
+    elif isinstance(error, STORE_ERRORS):
         log("store failed", level="error", error=str(error))
-        error = HttpError(503, f"the job store failed ({error}); check the server's disk")
+        error = unavailable(store_fault(error))
+    elif not isinstance(error, HttpError):
+        error = HttpError(500, f"the server failed with {type(error).__name__}; its log says where")
     return error_response(error)

@@ -6,6 +6,7 @@ import datetime
 import http.client
 import json
 import os
+import re
 import time
 import urllib.parse
 from collections.abc import Callable, Mapping
@@ -18,7 +19,7 @@ from pannier.core.errors import InputError
 from pannier.core.results import Estimate, Progress
 from pannier.files.documents import SYNTAXES
 from pannier.files.text import decode, read_bytes
-from pannier.service.settings import TOKEN_VARIABLE
+from pannier.service.settings import KEY_PATTERN, MAX_PAGE, TOKEN_VARIABLE
 
 JobSource = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -58,10 +59,32 @@ class ServiceClient:
         warn_again(served := result.get("warnings", []))
         return result | {"warnings": [*messages_of(held), *served]}
 
-    def submit(self, command: str, job: JobSource) -> str:
-        """Store a job of any size, and return its id."""
+    def submit(self, command: str, job: JobSource, *, idempotency_key: str | None = None) -> str:
+        """Stores a job of any length, and returns its id. A retry with the same `idempotency_key` gets the same job."""
+        if idempotency_key is not None and not (
+            isinstance(idempotency_key, str) and re.fullmatch(KEY_PATTERN, idempotency_key)
+        ):
+            raise InputError(
+                f"idempotency_key: {show(idempotency_key)} cannot be sent; give 1 to 255 printable ASCII characters"
+            )
         submission = {"command": command, "job": job if isinstance(job, Mapping) else _read(job)[0]}
-        return self._request("POST", _path("jobs"), _dumps(submission))["id"]
+        return self._request("POST", _path("jobs"), _dumps(submission), key=idempotency_key)["id"]
+
+    def jobs(self, *, status: str | None = None, limit: int | None = None) -> list[dict[str, Any]]:
+        """Returns the statuses of the stored jobs, newest first and without results: all, or the `limit` newest."""
+        found: list[dict[str, Any]] = []
+        query: dict[str, Any] = {} if status is None else {"status": status}
+        while True:
+            query["limit"] = MAX_PAGE if limit is None else min(MAX_PAGE, limit - len(found))
+            page = self._request("GET", f"{_path('jobs')}?{urllib.parse.urlencode(query)}")
+            found += page["jobs"]
+            if page["next"] is None or len(found) == limit:
+                return found
+            query["before"] = page["next"]
+
+    def ready(self) -> dict[str, Any]:
+        """Returns if a job could be accepted and run now. Otherwise it raises `ServiceError`, with the cause."""
+        return self._request("GET", "/ready")
 
     def status(self, job_id: str) -> dict[str, Any]:
         """Returns the job's status and progress, with its result once it is done."""
@@ -86,12 +109,18 @@ class ServiceClient:
 
     def delete(self, job_id: str) -> dict[str, Any]:
         """Cancel an unfinished job, or delete a finished one and its result."""
-        return self._request("DELETE", _path("jobs", job_id))
+        return _raising_warnings(self._request("DELETE", _path("jobs", job_id)))
 
-    def _request(self, method: str, path: str, text: str | None = None, syntax: str = "json") -> dict[str, Any]:
+    def cancel(self, job_id: str) -> dict[str, Any]:
+        """Cancels an unfinished job, and leaves a finished one as it is. It is safe to repeat."""
+        return _raising_warnings(self._request("POST", _path("jobs", job_id, "cancel")))
+
+    def _request(
+        self, method: str, path: str, text: str | None = None, syntax: str = "json", key: str | None = None
+    ) -> dict[str, Any]:
         """Sends one request and returns its JSON. Redirects are not followed, so the token goes nowhere else."""
         parts, token = urllib.parse.urlsplit(self.url), self.token or os.environ.get(TOKEN_VARIABLE)
-        headers = {"Content-Type": f"application/{syntax}"}
+        headers = {"Content-Type": f"application/{syntax}"} | ({} if key is None else {"Idempotency-Key": key})
         if token:
             if not (token.isascii() and token.isprintable()):
                 raise InputError("token: cannot be sent in a header; remove any line break from it")
@@ -119,6 +148,11 @@ def _parse_response(response: http.client.HTTPResponse, content: bytes) -> dict[
     if response.status == 422:
         raise InputError(message)
     raise ServiceError(message, response.status, float(wait) if wait.isdecimal() else None)
+
+
+def _raising_warnings(answer: dict[str, Any]) -> dict[str, Any]:
+    warn_again(answer.pop("warnings", []))
+    return answer
 
 
 def _path(*steps: str) -> str:

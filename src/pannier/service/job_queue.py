@@ -1,161 +1,163 @@
-"""The queue of asynchronous jobs, which runs stored jobs first in, first out."""
+"""The queue of asynchronous jobs as its callers see it: to submit, follow, list, cancel and delete them."""
 
-import dataclasses
-import sqlite3
-import threading
+import asyncio
+import datetime
 import time
-from typing import Any
+from collections.abc import AsyncIterator
+from typing import Any, NamedTuple
 
+from pannier.service.job_runner import JobRunner, store_fault
 from pannier.service.logs import log
-from pannier.service.messages import HttpError, JobProgress, Task, TaskResult, TaskStatus, to_json, too_many_requests
-from pannier.service.metrics import Metrics
-from pannier.service.pool import WorkerPool
+from pannier.service.messages import CHUNK_BYTES, HttpError, JobProgress, to_json, too_many_requests
+from pannier.service.scheduling import PendingJob
 from pannier.service.settings import Settings
-from pannier.service.store import JobRecord, Store
+from pannier.service.store import STATUSES, STORE_ERRORS, JobRecord, Store
 
-MAX_WORKER_DEATHS = 3  # a job fails once this many workers have died running it
-_POLL_SECONDS = 5.0  # between expiry sweeps when idle, and between retries of a failed store
+_TIDY_SECONDS = 1.0
 
 
-@dataclasses.dataclass
-class _Running:
-    """A running job's cancellation flag and latest progress."""
+class Idempotency(NamedTuple):
+    """A submission's Idempotency-Key, and the digest of its body."""
 
-    stop: threading.Event = dataclasses.field(default_factory=threading.Event)
-    progress: JobProgress = dataclasses.field(default_factory=JobProgress)
-
-    def report(self, progress: JobProgress) -> None:
-        self.progress = progress
+    key: str
+    digest: str
 
 
 class JobQueue:
-    """Runs stored jobs on a worker pool, with a thread for each job that may run at once."""
-
-    def __init__(self, store: Store, pool: WorkerPool, settings: Settings, metrics: Metrics) -> None:
-        self._store, self._pool, self._settings, self._metrics = store, pool, settings, metrics
-        self._changed, self._closing = threading.Condition(), threading.Event()
-        self._running: dict[str, _Running] = {}
-        self._runners = [threading.Thread(target=self._run_jobs) for _ in range(settings.job_workers)]
-
-    def start(self) -> None:
-        for runner in self._runners:
-            runner.start()
-
-    def close(self) -> None:
-        """Stops the running jobs, and requeues them for the next start."""
-        with self._changed:
-            self._closing.set()
-            for running in self._running.values():
-                running.stop.set()
-            self._changed.notify_all()
-        for runner in self._runners:
-            runner.join()
+    def __init__(self, store: Store, runner: JobRunner, settings: Settings) -> None:
+        self._store, self._runner, self._settings = store, runner, settings
+        self._arriving = 0
 
     def check_capacity(self) -> None:
-        if self._store.count("queued", "running") >= self._settings.max_queue:
+        if len(self._runner.pending) + self._arriving >= self._settings.max_queue:
             raise too_many_requests(
                 f"the queue is full, with {self._settings.max_queue} unfinished jobs; try again later", 5
             )
 
-    def submit(self, command: str, submission: bytes) -> str:
-        with self._changed:
+    async def why_not_ready(self) -> str | None:
+        try:
             self.check_capacity()
-            job_id = self._store.add(command, submission)
-            log("job queued", job=job_id, command=command)
-            self._changed.notify()
-        return job_id
+            await self._store.call(self._store.check_writable)
+        except HttpError as error:
+            return str(error)
+        except STORE_ERRORS as error:
+            return store_fault(error)
+        return await self._runner.why_not_ready()
 
-    def status(self, job_id: str) -> str:
-        """Returns the job's status as JSON text. Its result may be large, so it is spliced in without being parsed."""
-        progress = self._progress(job_id)  # first, so that progress never falls back as a job ends
-        record = self._find(job_id)
-        head = {"id": job_id, "command": record.command, "status": record.status, **progress._asdict()}
-        head |= {"error": None, "warnings": []} | record.details
-        return f'{to_json(head)[:-1]},"result":{record.result or "null"}}}'
+    async def submitted_before(self, idempotency: Idempotency) -> str | None:
+        record = await self._store.call(self._store.find_by_key, idempotency.key)
+        return None if record is None else _id_if_same(record, idempotency)
 
-    def cancel_or_delete(self, job_id: str) -> dict[str, Any]:
-        with self._changed:
-            is_cancelled = self._finish(job_id, "cancelled", self._progress(job_id)._asdict())
-            if running := self._running.get(job_id):
-                running.stop.set()
-            status = "cancelled" if is_cancelled else self._find(job_id).status
-            if not is_cancelled:
-                self._store.delete(job_id)
-        return {"id": job_id, "status": status, "deleted": not is_cancelled}
+    async def submit(self, command: str, submission: bytes, idempotency: Idempotency | None) -> str:
+        if idempotency is not None and (job_id := await self.submitted_before(idempotency)):
+            return job_id
+        self.check_capacity()
+        self._arriving += 1
+        try:
+            record = await self._store.call(self._store.add, command, submission, *(idempotency or ()))
+        finally:
+            self._arriving -= 1
+        if record.finished is None and record.id not in self._runner.pending:
+            self._runner.pending[record.id] = PendingJob(record.id, time.time())
+            self._runner.changed.set()
+            log("job queued", job=record.id, command=command)
+        return _id_if_same(record, idempotency)
 
-    def _progress(self, job_id: str) -> JobProgress:
-        running = self._running.get(job_id)
-        return JobProgress() if running is None else running.progress
+    async def status(self, job_id: str) -> tuple[int, AsyncIterator[bytes]]:
+        """Returns the length and the pieces of the job's status as JSON. Its result is spliced in, unparsed."""
+        record = await self._find(job_id)
+        head = f'{to_json(self._describe(record))[:-1]},"result":'.encode()
+        first, size = await self._read_result(record, 0) if record.status == "done" else (b"null", 4)
 
-    def _find(self, job_id: str) -> JobRecord:
-        record = self._store.find(job_id)
+        async def pieces() -> AsyncIterator[bytes]:
+            piece = head + first
+            for start in range(CHUNK_BYTES, size, CHUNK_BYTES):
+                yield piece
+                piece, _ = await self._read_result(record, start // CHUNK_BYTES)
+            yield piece + b"}"
+
+        return len(head) + size + 1, pieces()
+
+    async def page(self, limit: int, before: int, status: str | None) -> dict[str, Any]:
+        running = [job.id for job in self._runner.pending.values() if job.is_running]
+        records = await self._store.call(self._store.newest, limit + 1, before, status, running)
+        jobs = [self._describe(record) for record in records[:limit]]
+        for job in jobs:
+            del job["estimates"]
+        return {"jobs": jobs, "next": records[limit - 1].number if len(records) > limit else None}
+
+    async def cancel(self, job_id: str, *, or_delete: bool = False) -> dict[str, Any]:
+        """Cancels an unfinished job. A finished one is left as it is, unless `or_delete`."""
+        job = self._runner.pending.get(job_id)
+        if job is not None and await self._store.call(self._store.finish, job_id, "cancelled", job.progress._asdict()):
+            self._runner.forget(job_id, "cancelled")
+            if job.task is not None:
+                job.task.cancel()
+            await self._store.call(self._store.discard, job_id, "result")  # a chunk may have been on its way
+            return {"id": job_id, "status": "cancelled", "deleted": False}
+        status = (await self._find(job_id)).status
+        if or_delete:
+            await self._store.call(self._store.delete, job_id)
+        return {"id": job_id, "status": status, "deleted": or_delete}
+
+    async def counts(self) -> dict[str, int]:
+        counts = dict.fromkeys(STATUSES, 0) | await self._store.call(self._store.counts)
+        running = sum(job.is_running for job in self._runner.pending.values())
+        return counts | {"queued": len(self._runner.pending) - running, "running": running}
+
+    def oldest_wait(self) -> float:
+        """The seconds since the oldest queued job was submitted, or 0."""
+        return next((time.time() - job.submitted for job in self._runner.pending.values() if not job.is_running), 0.0)
+
+    async def keep_tidy(self) -> None:
+        """Expires finished jobs, whatever else is running, until it is cancelled."""
+        was_failing = False
+        while True:
+            try:
+                while await self._store.call(self._store.tidy):
+                    pass
+                was_failing = False
+            except STORE_ERRORS as error:
+                if not was_failing:
+                    log("store failed", level="error", error=str(error))
+                was_failing = True
+            await asyncio.sleep(_TIDY_SECONDS)
+
+    def _describe(self, record: JobRecord) -> dict[str, Any]:
+        status: dict[str, Any] = {"id": record.id, "command": record.command, "status": record.status}
+        status |= {"submitted": _timestamp(record.submitted), "finished": _timestamp(record.finished)}
+        status |= JobProgress()._asdict() | {"error": None, "warnings": []} | record.details
+        if record.finished is None:
+            job = self._runner.pending.get(record.id) or PendingJob(record.id, 0.0)
+            status |= job.progress._asdict() | {"status": "running" if job.is_running else "queued"}
+            if not job.is_running and (cause := job.waiting_for or self._runner.fault):
+                status["warnings"] = [f"job: is waiting, and will be tried again: {cause}"]
+        return status
+
+    async def _find(self, job_id: str) -> JobRecord:
+        record = await self._store.call(self._store.find, job_id)
         if record is None:
-            raise HttpError(404, "id: there is no such job; it may have been deleted, or have expired")
+            raise _no_such_job()
         return record
 
-    def _run_jobs(self) -> None:
-        while not self._closing.is_set():
-            try:
-                self._run_next()
-            except sqlite3.Error as error:
-                log("store failed", level="error", error=str(error))
-                self._closing.wait(_POLL_SECONDS)
-
-    def _run_next(self) -> None:
-        with self._changed:
-            if self._closing.is_set():
-                return
-            self._store.expire()
-            claimed = self._store.claim()
-            if claimed is None:
-                self._changed.wait(_POLL_SECONDS)
-                return
-            job_id, submission = claimed
-            running = self._running[job_id] = _Running()
-        log("job started", job=job_id)
-        started = time.monotonic()
-        result = self._pool.run_task(Task(submission, self._settings.job_seconds), running.stop, running.report)
-        self._metrics.observe_work("job", result, time.monotonic() - started)
-        while not self._record(job_id, result, running.progress) and not self._closing.wait(_POLL_SECONDS):
-            pass  # a full disk may be cleared, and until then no other job could be recorded either
-
-    def _record(self, job_id: str, result: TaskResult, progress: JobProgress) -> bool:
-        """Stores the result, or requeues a job that was interrupted. Returns False if the store failed."""
-        details = progress._asdict() | {"warnings": result.warnings}
-        with self._changed:
-            try:
-                if result.status is TaskStatus.DONE:
-                    self._finish(job_id, "done", details | {"progress": 1.0}, result.text)
-                elif result.status is TaskStatus.STOPPED or (
-                    result.status is TaskStatus.DIED and self._store.count_death(job_id) < MAX_WORKER_DEATHS
-                ):
-                    self._store.requeue(job_id)
-                else:
-                    self._finish(job_id, "failed", details | {"error": self._explain(result)})
-            except sqlite3.Error as error:
-                log("store failed", level="error", job=job_id, error=str(error))
-                return False
-            del self._running[job_id]
-        return True
-
-    def _finish(self, job_id: str, status: str, details: dict[str, Any], result: str | None = None) -> bool:
-        is_first = self._store.finish(job_id, status, details, result)
-        if is_first:
-            log(f"job {status}", job=job_id)
-        return is_first
-
-    def _explain(self, result: TaskResult) -> str:
-        return {
-            TaskStatus.TOO_LONG: f"job: ran past the time limit of {self._settings.job_seconds:g} seconds; "
-            "loosen rtol, lower paths, or raise the server's --job-seconds",
-            TaskStatus.TOO_LARGE: memory_limit_message(self._settings),
-            TaskStatus.DIED: f"job: its worker died {MAX_WORKER_DEATHS} times; "
-            "split it, and check the server's memory and log",
-        }.get(result.status, result.text)
+    async def _read_result(self, record: JobRecord, number: int) -> tuple[bytes, int]:
+        found = await self._store.call(self._store.read_result, record, number)
+        if found is None:
+            raise _no_such_job()
+        return found
 
 
-def memory_limit_message(settings: Settings) -> str:
-    return (
-        f"job: needs more memory than the limit of {settings.max_memory_mb:g} MB; "
-        "split it, or raise the server's --max-memory-mb"
-    )
+def _id_if_same(record: JobRecord, idempotency: Idempotency | None) -> str:
+    if idempotency is not None and record.digest != idempotency.digest:
+        raise HttpError(422, f"Idempotency-Key: was used for job {record.id}, with another body; give each job its own")
+    return record.id
+
+
+def _no_such_job() -> HttpError:
+    return HttpError(404, "id: there is no such job; it may have been deleted, or have expired")
+
+
+def _timestamp(seconds: float | None) -> str | None:
+    if seconds is None:
+        return None
+    return datetime.datetime.fromtimestamp(seconds, datetime.UTC).isoformat(timespec="milliseconds")

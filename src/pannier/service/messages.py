@@ -2,20 +2,37 @@
 
 import enum
 import json
+import pickle
+import struct
 from typing import Any, NamedTuple
+
+CHUNK_BYTES = 2**18  # a result is relayed, stored and sent in pieces of this size, so the server never holds it whole
+HEADER = struct.Struct("!Q")  # the length of the pickle that follows
 
 
 class Task(NamedTuple):
-    """Work for a worker. `body` is a job for `command`, or with no command a submission, `{"command", "job"}`.
+    """Work for a worker, which has `seconds` for it. `action` is a key of `worker.ACTIONS`.
 
-    `seconds` is the time limit. With `check_only` the submission is only validated, and the result is its command.
+    For a "request", `body` is a job for `command`. For a "job" or its "check", it is `{"command", "job"}`.
     """
 
     body: bytes
     seconds: float
     command: str | None = None
     syntax: str = "json"
-    check_only: bool = False
+    action: str = "request"
+
+    @property
+    def is_submission(self) -> bool:
+        """Whether the time limit runs from the worker's `Started`, and not from when the task is sent."""
+        return self.action in ("job", "check")
+
+
+class Started(NamedTuple):
+    """Says that a job has reached its worker and its cluster, or that a check has found the `command`."""
+
+    worker: int
+    command: str = ""
 
 
 class TaskStatus(enum.StrEnum):
@@ -24,20 +41,27 @@ class TaskStatus(enum.StrEnum):
     DONE = enum.auto()
     BAD_JOB = enum.auto()
     TOO_LONG = enum.auto()  # over the time limit
-    TOO_LARGE = enum.auto()  # over the memory limit
+    TOO_LARGE = enum.auto()  # over the limit on memory or on a result
     NO_CLUSTER = enum.auto()
+    NO_WORKER = enum.auto()  # none could start, or the machine had no file or thread to give it
+    NO_MEMORY = enum.auto()  # it and the other tasks were together over the memory limit
     BROKEN = enum.auto()  # an unexpected exception
     DIED = enum.auto()  # the worker process crashed
     STOPPED = enum.auto()  # cancelled, or the server is shutting down
 
 
 class TaskResult(NamedTuple):
-    """A finished task. `text` is the command's JSON or else the error message, and `trace` is for the log."""
+    """A finished task: its answer in `content`, or else its error in `text`. `trace` is for the log.
+
+    On the way to the server `content` is cut to its first chunk, and the rest of its `size` bytes follow.
+    """
 
     status: TaskStatus
     text: str = ""
     warnings: tuple[str, ...] = ()
     trace: str | None = None
+    content: bytes = b""
+    size: int = 0
 
 
 class JobProgress(NamedTuple):
@@ -50,7 +74,7 @@ class JobProgress(NamedTuple):
 
 
 class HttpError(Exception):
-    """An error that becomes a response with the HTTP `status` and the body `{"error": message}`."""
+    """An error that becomes a response with the HTTP `status` and the body `{"error": message, "warnings": []}`."""
 
     def __init__(self, status: int, message: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(message)
@@ -60,6 +84,20 @@ class HttpError(Exception):
 def too_many_requests(message: str, seconds: int) -> HttpError:
     """Returns a 429 error that asks the caller to retry after `seconds`."""
     return HttpError(429, message, {"Retry-After": str(seconds)})
+
+
+def unavailable(message: str) -> HttpError:
+    """Returns a 503 error, for a fault that is the server's and should pass."""
+    return HttpError(503, message, {"Retry-After": "5"})
+
+
+def stopping() -> HttpError:
+    return unavailable("the server is stopping; try again when it is back")
+
+
+def framed(message: object) -> bytes:
+    data = pickle.dumps(message)
+    return HEADER.pack(len(data)) + data
 
 
 def to_json(value: Any) -> str:

@@ -1,31 +1,27 @@
-"""ASGI middleware for every request: authentication, security headers, metrics and logging."""
+"""ASGI middleware for every request: authentication, security headers, its id, metrics and logging."""
 
+import asyncio
 import hashlib
 import hmac
 import re
+import secrets
 import time
 
-from starlette.datastructures import Headers, MutableHeaders
-from starlette.responses import Response
+from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from pannier.service.messages import HttpError, to_json
+from pannier.service.logs import REQUEST_ID
+from pannier.service.messages import HttpError, stopping
 from pannier.service.metrics import Metrics
+from pannier.service.responses import error_response
 from pannier.service.settings import TOKEN_VARIABLE, is_loopback
 
-_SECURITY_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
-
-
-def json_response(text: str, status: int = 200, headers: dict[str, str] | None = None) -> Response:
-    return Response(text, status, headers, "application/json")
-
-
-def error_response(http_error: HttpError) -> Response:
-    return json_response(to_json({"error": str(http_error)}), http_error.status, http_error.headers)
+_SECURITY_HEADERS = [
+    (b"content-security-policy", b"default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"),
+    (b"x-content-type-options", b"nosniff"),
+    (b"cache-control", b"no-store"),
+]
+_REQUEST_ID = re.compile(r"[A-Za-z0-9_.:=/+-]{1,128}")
 
 
 class SecurityMiddleware:
@@ -36,21 +32,27 @@ class SecurityMiddleware:
         self._digest = None if token is None else _digest(token)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, status = time.monotonic(), 500
+        started, status, headers = time.monotonic(), None, Headers(scope=scope)
+        given = headers.get("x-request-id", "")
+        request_id = given if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
+        REQUEST_ID.set(request_id)
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
-                MutableHeaders(scope=message).update(_SECURITY_HEADERS)
+                message["headers"] = [*message["headers"], *_SECURITY_HEADERS, (b"x-request-id", request_id.encode())]
             await send(message)
 
-        http_error = self._check_access(scope["path"], Headers(scope=scope))
+        http_error = self._check_access(scope["path"], headers)
         try:
             await (self._app if http_error is None else error_response(http_error))(scope, receive, send_with_headers)
+        except asyncio.CancelledError:  # by a shutdown that can wait no longer, which would answer in plain text
+            if status is None:
+                await error_response(stopping())(scope, receive, send_with_headers)
         finally:
             route = getattr(scope.get("route"), "path", "other")
-            self._metrics.observe_request(scope["method"], route, status, time.monotonic() - started)
+            self._metrics.observe_request(scope["method"], route, status or 500, time.monotonic() - started)
 
     def _check_access(self, path: str, headers: Headers) -> HttpError | None:
         if self._digest is None:

@@ -6,6 +6,8 @@ import pannier
 from pannier.jobs import discovery
 from pannier.jobs.schema import job_schema
 from pannier.service.response_schemas import REFERENCE, reference, response_schemas
+from pannier.service.settings import KEY_PATTERN, MAX_PAGE, USUAL_PAGE
+from pannier.service.store import STATUSES
 
 _EXAMPLE = {
     "market": {"assets": {"WTI": {"model": "black", "forward": 71.0, "vol": 0.45}}, "rate": 0.04},
@@ -22,11 +24,16 @@ _ERROR_DESCRIPTIONS = {
     403: "The server has no token, and the Host or Origin is foreign.",
     404: "There is no such job.",
     408: "The body did not arrive in time.",
-    413: "The body is too large, or the work is too long for a request (use /v1/jobs) or needs too much memory.",
+    413: "The body, the result or the memory needed is too large, or the work is too long and belongs in /v1/jobs.",
     422: "The job cannot be read. The message names the field, the value and the remedy.",
-    429: "The queue is full.",
-    503: "The cluster, the store or the worker failed.",
+    429: "The queue is full, or no worker came free in time.",
+    503: "The cluster, the store or the worker failed, or the server is stopping.",
 }
+_REQUEST_ID = {
+    "description": "In the log too. The caller's own, if it sent one.",
+    "schema": {"type": "string"},
+}
+_RETRY = {"description": "In seconds.", "schema": {"type": "integer"}}
 _POST_ERRORS = (401, 403, 408, 413, 422, 429, 503)
 _JOB_ERRORS = (401, 403, 404, 503)
 
@@ -40,6 +47,9 @@ def openapi_document(needs_token: bool) -> dict[str, Any]:
         operation["security"] = [{"token": []}] if needs_token else []
     public = {
         "/health": _operation("health", "Whether the server is alive", _json(reference("Health"))),
+        "/ready": _operation(
+            "ready", "Whether a job could be accepted and run now", _json(reference("Ready")), (403, 503)
+        ),
         "/metrics": _operation("metrics", "Prometheus metrics", {"text/plain": {"schema": {"type": "string"}}}),
         "/openapi.json": _operation("openapi", "This document", _json({"type": "object"})),
         "/": _operation("page", "The web page", {"text/html": {"schema": {"type": "string"}}}),
@@ -63,14 +73,37 @@ def _job_paths() -> dict[str, Any]:
     submit = _operation("submit_job", "Store a job, to run in turn", _json(reference("Receipt")), _POST_ERRORS, 202)
     submission = _json(reference("Submission"), example={"command": "price", "job": _EXAMPLE})
     submit["requestBody"] = {"required": True, "content": submission}
+    key = {"type": "string", "pattern": f"^{KEY_PATTERN}$"}
+    submit["parameters"] = [_parameter("Idempotency-Key", "header", key, "The same key and body give the same job.")]
     submit["responses"]["202"]["links"] = {
-        name: {"operationId": name, "parameters": {"id": "$response.body#/id"}} for name in ("get_job", "delete_job")
+        name: {"operationId": name, "parameters": {"id": "$response.body#/id"}}
+        for name in ("get_job", "cancel_job", "delete_job")
     }
-    by_id = {"parameters": [{"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}]}
-    get = _operation("get_job", "A job's status, progress and result", _json(reference("JobStatus")), _JOB_ERRORS)
-    summary = "Cancel an unfinished job, or delete a finished one"
-    delete = _operation("delete_job", summary, _json(reference("Deletion")), _JOB_ERRORS)
-    return {"/v1/jobs": {"post": submit}, "/v1/jobs/{id}": {"get": get | by_id, "delete": delete | by_id}}
+    listing = _operation("list_jobs", "The jobs, newest first", _json(reference("JobList")), (401, 403, 422, 503))
+    count = {"type": "integer", "minimum": 1}
+    listing["parameters"] = [
+        _parameter("limit", "query", count | {"maximum": MAX_PAGE, "default": USUAL_PAGE}, "The most jobs on a page."),
+        _parameter("before", "query", count | {"format": "int64"}, "The `next` of the page before."),
+        _parameter("status", "query", {"type": "string", "enum": list(STATUSES)}, "Only the jobs with this status."),
+    ]
+    by_id = {"parameters": [_parameter("id", "path", {"type": "string"}, "From the job's receipt.")]}
+    get, cancel, delete = (
+        _operation(name, summary, _json(reference(answer)), _JOB_ERRORS) | by_id
+        for name, summary, answer in (
+            ("get_job", "A job's status, progress and result", "JobStatus"),
+            ("cancel_job", "Cancel an unfinished job, and leave a finished one as it is", "Deletion"),
+            ("delete_job", "Cancel an unfinished job, or delete a finished one", "Deletion"),
+        )
+    )
+    return {
+        "/v1/jobs": {"post": submit, "get": listing},
+        "/v1/jobs/{id}": {"get": get, "delete": delete},
+        "/v1/jobs/{id}/cancel": {"post": cancel},
+    }
+
+
+def _parameter(name: str, place: str, schema: Any, description: str) -> dict[str, Any]:
+    return {"name": name, "in": place, "required": place == "path", "schema": schema, "description": description}
 
 
 def _operation(
@@ -82,8 +115,10 @@ def _operation(
             "description": _ERROR_DESCRIPTIONS[error_status],
             "content": _json(reference("Error")),
         }
-    if "429" in responses:
-        responses["429"]["headers"] = {"Retry-After": {"description": "In seconds.", "schema": {"type": "integer"}}}
+    for code, response in responses.items():
+        response["headers"] = {"X-Request-ID": _REQUEST_ID} | (
+            {"Retry-After": _RETRY} if code in ("429", "503") else {}
+        )
     return {"operationId": name, "summary": summary, "responses": responses}
 
 

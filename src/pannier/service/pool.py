@@ -1,159 +1,156 @@
-"""A pool of worker processes. The server enforces time limits, memory limits and cancellation by killing them."""
+"""A pool of worker processes, driven from the event loop. Cancelling a task kills its worker."""
 
+import asyncio
 import contextlib
-import functools
-import multiprocessing
-import os
-import signal
-import threading
+import math
+import socket
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import AsyncIterator, Callable
 
 import psutil
 
-from pannier.service.messages import JobProgress, Task, TaskResult, TaskStatus
-from pannier.service.settings import MEGABYTE, Settings
+from pannier.service.launcher import Launcher
+from pannier.service.messages import CHUNK_BYTES, JobProgress, Started, Task, TaskResult, TaskStatus
+from pannier.service.metrics import Metrics
+from pannier.service.processes import Monitor, Worker
+from pannier.service.settings import Settings
 
-ProgressCallback = Callable[[JobProgress], object]
+Report = Callable[[JobProgress | Started], object]
 
-_POLL_SECONDS = 0.05
-_CHILD_SCAN_SECONDS = 1.0  # between searches for a worker's own children, which read the whole process table
-_START_TIMEOUT_SECONDS = 120.0
+_JOB_NICENESS = 5  # a request gets three times a job's share of a core
+_START_SECONDS = 120.0  # for a worker to be ready, and again for it to send `Started`
+_STALL_SECONDS = 60.0  # for the reader of a long result to take each chunk
 
 
-def process_context(settings: Settings) -> Any:
-    """Returns the multiprocessing context. A fork server starts now, so its imports overlap with ours."""
-    if "forkserver" not in multiprocessing.get_all_start_methods():
-        return multiprocessing.get_context("spawn")
-    from multiprocessing import forkserver
+class Outcome:
+    """A task's `result`, and its content. The worker keeps all but the first chunk until that is read, or closed."""
 
-    forkserver.set_forkserver_preload(["pannier.service.preload"] + ["distributed"] * bool(settings.scheduler))
-    forkserver.ensure_running()
-    return multiprocessing.get_context("forkserver")
+    def __init__(self, result: TaskResult, rest: tuple[Worker, Callable[[Worker], None]] | None = None) -> None:
+        self.result, self._rest = result, rest
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        """Yields the content. Raises `EOFError` or `OSError` if the worker is lost meanwhile."""
+        yield self.result.content
+        if self._rest is not None:
+            worker, release = self._rest
+            for start in range(CHUNK_BYTES, self.result.size, CHUNK_BYTES):
+                worker.seconds_left = _STALL_SECONDS
+                chunk = await worker.reader.readexactly(min(CHUNK_BYTES, self.result.size - start))
+                if start + CHUNK_BYTES >= self.result.size:
+                    self._rest = None
+                    release(worker)
+                yield chunk
+
+    def close(self) -> None:
+        if self._rest is not None:
+            self._rest[0].kill()
 
 
 class WorkerPool:
-    """Keeps up to `size` idle workers, and starts another whenever none is idle. Callers bound how many run."""
+    """Keeps idle workers for a `kind` of work, "request" or "job", and starts another whenever none is idle.
 
-    def __init__(self, context: Any, settings: Settings, size: int, niceness: int = 0) -> None:
-        self._new = functools.partial(_Worker, context, settings.scheduler, niceness)
-        self._size, self._max_bytes = size, settings.max_memory_mb * MEGABYTE
-        self._lock, self._idle = threading.Lock(), list[_Worker]()
+    Callers bound how many run. Jobs beyond `--job-workers` share the same cores, so their clocks slow in proportion.
+    """
 
-    def fill(self) -> None:
-        """Starts the idle workers ahead of the first request."""
-        for worker in [self._new() for _ in range(self._size)]:
-            self._release(worker)
+    def __init__(self, kind: str, launcher: Launcher, monitor: Monitor, settings: Settings, metrics: Metrics) -> None:
+        self._kind, self._launcher, self._monitor, self._metrics = kind, launcher, monitor, metrics
+        self._size, niceness = (settings.job_workers, _JOB_NICENESS) if kind == "job" else (settings.workers, 0)
+        self._worker_settings = settings.scheduler, niceness, settings.max_result_mb
+        self._idle: list[Worker] = []
+        self._running = 0
 
-    def run_task(self, task: Task, stop: threading.Event, report: ProgressCallback = lambda _: None) -> TaskResult:
-        """Runs a task until it ends or `stop` is set. A worker is reused if it ended cleanly and has not grown."""
-        worker = None
-        try:
-            worker = self._acquire()
-            result = worker.run_task(task, self._max_bytes, stop, report)
-            if result.status in (TaskStatus.DONE, TaskStatus.BAD_JOB) and worker.resident_bytes() < self._max_bytes / 2:
+    async def fill(self) -> None:
+        """Starts the idle workers ahead of the first request. One that fails is tried again when it is needed."""
+        for worker in await asyncio.gather(*(self._start() for _ in range(self._size)), return_exceptions=True):
+            if isinstance(worker, Worker):
                 self._release(worker)
-                worker = None
-            return result
-        except (EOFError, OSError, psutil.Error):
-            return TaskResult(TaskStatus.DIED)
-        finally:
-            if worker is not None:
-                worker.kill()
 
-    def close(self) -> None:
-        with self._lock:
-            self._size = 0
-            while self._idle:
-                self._idle.pop().kill()
-
-    def _acquire(self) -> "_Worker":
-        with self._lock:
-            while self._idle:
-                worker = self._idle.pop()
-                if worker.is_alive():
-                    return worker
-                worker.kill()
-        return self._new()
-
-    def _release(self, worker: "_Worker") -> None:
-        with self._lock:
-            if len(self._idle) < self._size:
-                self._idle.append(worker)
-                return
-        worker.kill()
-
-
-class _Worker:
-    """The server's handle on one worker process, and the pipe to it."""
-
-    def __init__(self, context: Any, scheduler: str | None, niceness: int) -> None:
-        self._connection, worker_end = context.Pipe()
-        with worker_end:
-            self._child = context.Process(target=_serve_tasks, args=(worker_end, scheduler, niceness))
-            self._child.start()
-        self._process, self._is_ready = psutil.Process(self._child.pid), False
-
-    def run_task(self, task: Task, max_bytes: float, stop: threading.Event, report: ProgressCallback) -> TaskResult:
-        """Waits for the worker to be ready, sends it the task, and polls its messages, time and memory."""
-        deadline = time.monotonic() + _START_TIMEOUT_SECONDS
-        while not self._is_ready:
-            if stop.is_set() or time.monotonic() > deadline:
-                return TaskResult(TaskStatus.STOPPED if stop.is_set() else TaskStatus.DIED)
-            self._is_ready = self._connection.poll(_POLL_SECONDS) and self._connection.recv() is None
-        self._connection.send(task)
-        started = searched = time.monotonic()
-        children: list[Any] = []
-        while not stop.is_set():
-            if self._connection.poll(_POLL_SECONDS):
-                message = self._connection.recv()
-                if isinstance(message, TaskResult):
-                    return message
-                report(message)
-            now = time.monotonic()
-            if now - started > task.seconds:
-                return TaskResult(TaskStatus.TOO_LONG)
-            if now - searched > _CHILD_SCAN_SECONDS:
-                children, searched = self._process.children(recursive=True), now
-            if self.resident_bytes() + sum(map(_resident_bytes, children)) > max_bytes:
-                return TaskResult(TaskStatus.TOO_LARGE)
-        return TaskResult(TaskStatus.STOPPED)
-
-    def resident_bytes(self) -> int:
-        return _resident_bytes(self._process)
-
-    def is_alive(self) -> bool:
-        """Returns whether the pipe is still open, reading the ready signal if that has not been read yet."""
+    async def run(self, task: Task, report: Report = lambda _: None, start_seconds: float = math.inf) -> Outcome:
+        """Runs a task to its end. It waits at most `start_seconds` for a worker to start."""
+        began, result = time.monotonic(), TaskResult(TaskStatus.STOPPED)
+        self._running += 1
         try:
-            while self._connection.poll():
-                self._is_ready = self._connection.recv() is None
+            outcome = await self._run(task, report, start_seconds)
+            result = outcome.result
+            return outcome
+        finally:
+            self._running -= 1
+            if task.action != "probe":
+                self._metrics.observe_work(self._kind, result, time.monotonic() - began)
+
+    async def _run(self, task: Task, report: Report, start_seconds: float) -> Outcome:
+        try:
+            worker = self._take_idle() or await asyncio.wait_for(self._start(), min(start_seconds, 2 * _START_SECONDS))
+        except (EOFError, OSError, psutil.Error) as error:
+            reasons = {TimeoutError: "it took too long", asyncio.IncompleteReadError: "it ended before it was ready"}
+            cause = reasons.get(type(error), str(error))
+            return Outcome(TaskResult(TaskStatus.NO_WORKER, f"the server cannot start a worker process ({cause})"))
+        try:
+            result = await self._converse(worker, task, report)
+        except BaseException:
+            worker.kill()
+            raise
+        if result.size > CHUNK_BYTES:
+            worker.seconds_left = _STALL_SECONDS
+            return Outcome(result, (worker, self._release))
+        if result.status in (TaskStatus.DONE, TaskStatus.BAD_JOB):
+            self._release(worker)
+        else:
+            worker.kill()
+        return Outcome(result)
+
+    async def _converse(self, worker: Worker, task: Task, report: Report) -> TaskResult:
+        has_started = not task.is_submission
+        worker.busy_since, worker.seconds_left = time.monotonic(), task.seconds if has_started else _START_SECONDS
+        try:
+            worker.send(task)
+            while not isinstance(message := await worker.receive(), TaskResult):
+                if isinstance(message, Started):
+                    has_started, worker.seconds_left = True, task.seconds
+                report(message)
+            return message
         except (EOFError, OSError):
-            return False
-        return True
+            if not has_started and worker.ending in (None, TaskStatus.TOO_LONG):
+                return TaskResult(TaskStatus.NO_WORKER, "a worker process was lost before it began its work")
+            if worker.ending is None:
+                return TaskResult(TaskStatus.DIED, trace="the worker process crashed, or something else killed it")
+            return TaskResult(worker.ending)
 
-    def kill(self) -> None:
-        """Kills the worker and any processes that it started."""
-        with contextlib.suppress(psutil.Error, OSError):
-            if os.name == "posix":
-                os.killpg(self._process.pid, signal.SIGTERM)  # not SIGKILL: the resource tracker must clean up
-            else:
-                for child in self._process.children(recursive=True):
-                    child.kill()
-        with contextlib.suppress(psutil.Error):
-            self._process.kill()
-        self._connection.close()
-        self._child.join(5)
+    async def _start(self) -> Worker:
+        ours, theirs = socket.socketpair()
+        with theirs, contextlib.ExitStack() as on_failure:
+            on_failure.enter_context(ours)
+            worker = Worker(*await asyncio.open_connection(sock=ours, limit=CHUNK_BYTES), self._pace)
+            on_failure.pop_all()
+            on_failure.callback(worker.kill)
+            fork_server = self._launcher.launch(theirs)
+            theirs.close()
+            worker.send(self._worker_settings)
+            try:
+                await asyncio.wait_for(worker.wait_until_ready(), _START_SECONDS)
+            except (EOFError, ConnectionError, TimeoutError):
+                self._launcher.discard(fork_server)  # it may be stuck, or have inherited a shortage
+                raise
+            on_failure.pop_all()
+        self._monitor.workers.append(worker)
+        return worker
 
+    def _take_idle(self) -> Worker | None:
+        while self._idle:
+            if (worker := self._idle.pop()).is_alive:
+                return worker
+            worker.kill()
+        return None
 
-def _resident_bytes(process: Any) -> int:
-    try:
-        return int(process.memory_info().rss)
-    except psutil.Error:
-        return 0
+    def _release(self, worker: Worker) -> None:
+        """Keeps a worker for the next task, unless it has grown enough to take half of that task's memory."""
+        worker.busy_since = None
+        if worker.resident >= self._monitor.max_bytes / 2:
+            worker.measure()
+        if len(self._idle) < self._size and worker.resident < self._monitor.max_bytes / 2:
+            self._idle.append(worker)
+        else:
+            worker.kill()
 
-
-def _serve_tasks(*arguments: Any) -> None:
-    from pannier.service.worker import serve_tasks  # here, so that the server need not load the library
-
-    serve_tasks(*arguments)
+    def _pace(self) -> float:
+        return self._size / max(self._size, self._running) if self._kind == "job" else 1.0

@@ -1,88 +1,155 @@
 """Runs synchronous requests on the worker pool, with admission control.
 
-At most `workers` requests start at once. One that is still running after a second releases its slot and counts against
-a separate limit on slow requests, so that it does not block short ones.
+At most `workers` requests start at once, and the others wait in turn for at most `wait_seconds`. One that is still
+running after a second gives up its place and counts against a separate limit on slow requests. That place goes to the
+newest caller, so that a short request does not wait behind a burst of slow ones.
 """
 
 import asyncio
+import collections
 import contextlib
-import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
-from pannier.service.job_queue import memory_limit_message
-from pannier.service.messages import HttpError, Task, TaskResult, TaskStatus, too_many_requests
-from pannier.service.metrics import Metrics
-from pannier.service.pool import WorkerPool
-from pannier.service.settings import Settings
+from pannier.service.messages import (
+    HttpError,
+    Started,
+    Task,
+    TaskResult,
+    TaskStatus,
+    stopping,
+    too_many_requests,
+    unavailable,
+)
+from pannier.service.pool import Outcome, Report, WorkerPool
+from pannier.service.settings import Settings, memory_limit_message
 
 _SLOW_AFTER_SECONDS = 1.0
 _SLOW_PER_WORKER = 4
+_OVERLOADED_WAIT_SECONDS = 3.0  # the longest wait once slow requests are being turned away
 _USE_JOBS = 'send it to POST /v1/jobs, as {"command", "job"}'
+_UNCHECKED = "job: was stored before it had been read to its end; any error in it will be in its status"
+
+
+class _Waiter(NamedTuple):
+    since: float
+    turn: asyncio.Future[HttpError | None]
 
 
 class RequestRunner:
     """Limits and runs synchronous requests. It must be used only from the event loop's thread."""
 
-    def __init__(self, pool: WorkerPool, settings: Settings, metrics: Metrics) -> None:
-        self._pool, self._settings, self._metrics = pool, settings, metrics
-        self._slots, self._max_slow = asyncio.Semaphore(settings.workers), _SLOW_PER_WORKER * settings.workers
-        self._threads = ThreadPoolExecutor(settings.workers + self._max_slow, "request")
-        self._in_flight = self._slow = 0
+    def __init__(self, pool: WorkerPool, settings: Settings) -> None:
+        self._pool, self._settings = pool, settings
+        self._free, self._max_slow = settings.workers, _SLOW_PER_WORKER * settings.workers
+        self._waiters: collections.deque[_Waiter] = collections.deque()
+        self.in_flight = self._slow = 0
+        self.is_stopping = False
 
     @contextlib.contextmanager
     def admission(self) -> Iterator[None]:
-        """Counts a request as in flight, or raises a 429. Enter it before reading a body, to bound memory too."""
-        if self._in_flight >= self._settings.max_queue:
-            raise too_many_requests(f"the server has {self._in_flight} requests in hand; try again shortly", 1)
-        self._in_flight += 1
+        """Counts a request as in flight, or refuses it. Enter it before reading a body, to bound memory too."""
+        if self.is_stopping:
+            raise stopping()
+        if self.in_flight >= self._settings.max_queue:
+            raise too_many_requests(f"the server has {self.in_flight} requests in hand; try again shortly", 1)
+        self.in_flight += 1
         try:
             yield
         finally:
-            self._in_flight -= 1
+            self.in_flight -= 1
 
-    async def run(self, task: Task) -> str:
-        """Runs the task and returns its text, or raises an HTTP error. Cancelling this stops the work."""
-        stop = threading.Event()
+    async def run(self, task: Task) -> Outcome:
+        """Runs the task to a successful end, or raises an HTTP error. Cancelling this stops the work."""
+        outcome = await self._run(task, lambda _: None)
+        if outcome is None:
+            raise self._too_many_slow()
+        if outcome.result.status is not TaskStatus.DONE:
+            raise self._http_error(task, outcome.result)
+        return outcome
+
+    async def check(self, submission: bytes) -> tuple[str, tuple[str, ...]]:
+        """Returns a submission's command and warnings. One that outlasts a request is left for its run to check."""
+        task, sent = Task(submission, self._settings.request_seconds, action="check"), list[object]()
+        outcome = await self._run(task, sent.append)
+        status = outcome.result.status if outcome else TaskStatus.STOPPED
+        command = next((message.command for message in sent if isinstance(message, Started)), None)
+        if command and status in (TaskStatus.STOPPED, TaskStatus.TOO_LONG, TaskStatus.NO_MEMORY):
+            return command, (_UNCHECKED,)
+        if outcome is None:
+            raise self._too_many_slow()
+        if command is None or status is not TaskStatus.DONE:
+            raise self._http_error(task, outcome.result)
+        return command, outcome.result.warnings
+
+    def refuse_waiting(self, error: HttpError, longer_than: float = -1.0) -> None:
+        while self._waiters and time.monotonic() - self._waiters[0].since > longer_than:
+            self._waiters.popleft().turn.set_result(HttpError(error.status, str(error), error.headers))
+
+    async def _run(self, task: Task, report: Report) -> Outcome | None:
+        """Returns None if the task turned out to be slow, and there are too many such."""
+        await self._take_place()
+        work = asyncio.ensure_future(self._pool.run(task, report, self._settings.wait_seconds))
         try:
-            async with self._slots:
-                work = asyncio.get_running_loop().run_in_executor(self._threads, self._run_task, task, stop)
+            try:
                 await asyncio.wait([work], timeout=_SLOW_AFTER_SECONDS)
-            result = work.result() if work.done() else await self._await_slow(work)
+            finally:
+                self._give_up_place(to_newest=not work.done())
+            if work.done():
+                return work.result()
+            if self._slow >= self._max_slow:
+                self.refuse_waiting(self._too_many_slow(), _OVERLOADED_WAIT_SECONDS)
+                return None
+            self._slow += 1
+            try:
+                return await work
+            finally:
+                self._slow -= 1
         finally:
-            stop.set()
-        if result.status is not TaskStatus.DONE:
-            raise self._http_error(task, result)
-        return result.text
+            work.cancel()
 
-    def close(self) -> None:
-        self._threads.shutdown(cancel_futures=True)
-
-    async def _await_slow(self, work: asyncio.Future[TaskResult]) -> TaskResult:
-        if self._slow >= self._max_slow:
-            raise too_many_requests(
-                f"the server has {self._slow} slow requests running; try again later, or {_USE_JOBS}", 5
-            )
-        self._slow += 1
+    async def _take_place(self) -> None:
+        if self._free:
+            self._free -= 1
+            return
+        waiter, seconds = (
+            _Waiter(time.monotonic(), asyncio.get_running_loop().create_future()),
+            self._settings.wait_seconds,
+        )
+        self._waiters.append(waiter)
         try:
-            return await work
+            await asyncio.wait([waiter.turn], timeout=seconds)
+        except asyncio.CancelledError:
+            if waiter.turn.done() and waiter.turn.result() is None:
+                self._give_up_place(to_newest=False)
+            raise
         finally:
-            self._slow -= 1
+            if not waiter.turn.done():
+                self._waiters.remove(waiter)
+        if not waiter.turn.done():
+            raise too_many_requests(f"no worker was free within {seconds:g} seconds; try again, or {_USE_JOBS}", 1)
+        if (refusal := waiter.turn.result()) is not None:
+            raise refusal
 
-    def _run_task(self, task: Task, stop: threading.Event) -> TaskResult:
-        started = time.monotonic()
-        result = self._pool.run_task(task, stop)
-        self._metrics.observe_work("request", result, time.monotonic() - started)
-        return result
+    def _give_up_place(self, to_newest: bool) -> None:
+        if self._waiters:
+            (self._waiters.pop() if to_newest else self._waiters.popleft()).turn.set_result(None)
+        else:
+            self._free += 1
+
+    def _too_many_slow(self) -> HttpError:
+        return too_many_requests(
+            f"the server has {self._slow} slow requests running; try again later, or {_USE_JOBS}", 5
+        )
 
     def _http_error(self, task: Task, result: TaskResult) -> HttpError:
-        too_long = f"job: needs more than the {task.seconds:g} seconds that a request may take; "
-        status, message = {
-            TaskStatus.BAD_JOB: (422, result.text),
-            TaskStatus.TOO_LONG: (413, too_long + ("split it" if task.check_only else _USE_JOBS)),
-            TaskStatus.TOO_LARGE: (413, memory_limit_message(self._settings) + ", which holds for /v1/jobs too"),
-            TaskStatus.NO_CLUSTER: (503, result.text),
-            TaskStatus.BROKEN: (500, result.text),
-        }.get(result.status, (503, f"the worker died; try again, or {_USE_JOBS}"))
-        return HttpError(status, message)
+        too_long = f"job: needs more than the {task.seconds:g} seconds that a request may take; {_USE_JOBS}"
+        too_large = result.text or memory_limit_message(self._settings)
+        return {
+            TaskStatus.BAD_JOB: HttpError(422, result.text),
+            TaskStatus.TOO_LONG: HttpError(413, too_long),
+            TaskStatus.TOO_LARGE: HttpError(413, f"{too_large}, which holds for /v1/jobs too"),
+            TaskStatus.NO_MEMORY: unavailable(f"other work holds the server's memory; try again, or {_USE_JOBS}"),
+            TaskStatus.BROKEN: HttpError(500, result.text),
+        }.get(result.status) or unavailable(result.text or f"the worker died; try again, or {_USE_JOBS}")

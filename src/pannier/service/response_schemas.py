@@ -10,6 +10,7 @@ from pannier.service.store import STATUSES
 
 REFERENCE = "#/components/schemas/{model}"
 _NUMBER, _COUNT, _TEXT, _FLAG = ({"type": name} for name in ("number", "integer", "string", "boolean"))
+_TIME = _TEXT | {"format": "date-time"}
 _FIGURE = {
     "anyOf": [_NUMBER, {"type": "array", "items": {"type": ["number", "null"]}}],
     "description": "For a ladder, a list with an entry for each strike.",
@@ -73,6 +74,8 @@ def response_schemas(commands: Sequence[str]) -> dict[str, Any]:
         "id": _TEXT,
         "command": command,
         "status": status,
+        "submitted": _or_null(_TIME),
+        "finished": _or_null(_TIME),
         "progress": _NUMBER | {"minimum": 0, "maximum": 1, "description": "A forecast of the share done."},
         "paths": _COUNT,
         "estimate": _or_null(estimate),
@@ -81,21 +84,29 @@ def response_schemas(commands: Sequence[str]) -> dict[str, Any]:
         "warnings": _list(_TEXT),
         "result": {"anyOf": [*map(reference, named), {"type": "null"}]},
     }
+    listed = _object({key: job_status[key] for key in job_status if key not in ("estimates", "result")})
+    cursor = _or_null(_COUNT) | {"description": "The `before` of the next page, or null on the last."}
     return named | {
         "Estimate": _object(figures),
         "FailedTrade": _object({"id": _TEXT, "error": _TEXT}),
-        "Error": _object({"error": _TEXT}),
-        "Health": _object({"status": {"const": "ok"}, "version": _TEXT}),
+        "Error": _answer({"error": _TEXT}),
+        "Ready": _answer({"status": {"const": "ready"}}),
+        "Health": _answer({"status": {"const": "ok"}, "version": _TEXT}),
         "Submission": submission | {"additionalProperties": False},
-        "Receipt": _object({"id": _TEXT}),
+        "JobList": _answer({"jobs": _list(listed), "next": cursor}),
+        "Receipt": _answer({"id": _TEXT}),
         "JobStatus": _object(job_status),
-        "Deletion": _object({"id": _TEXT, "status": status, "deleted": _FLAG}),
+        "Deletion": _answer({"id": _TEXT, "status": status, "deleted": _FLAG}),
     }
 
 
 def _object(required: dict[str, Any], /, **optional: Any) -> dict[str, Any]:
     """Returns the schema of an object with these required and optional properties."""
     return {"type": "object", "properties": required | optional, "required": list(required)}
+
+
+def _answer(required: dict[str, Any]) -> dict[str, Any]:
+    return _object(required | {"warnings": _list(_TEXT)})
 
 
 def _results(entry: Any, **optional: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Starts the service's parts, and stops them in the reverse order."""
 
+import asyncio
 import contextlib
 import signal
 import socket
@@ -7,62 +8,67 @@ from pathlib import Path
 
 import pannier
 from pannier.core.errors import InputError
+from pannier.service.launcher import Launcher
 from pannier.service.logs import log, start_logging
-from pannier.service.pool import WorkerPool, process_context
-from pannier.service.settings import Settings
+from pannier.service.settings import MEGABYTE, Settings
 from pannier.service.store import Store
-
-_JOB_NICENESS = 5  # a request gets three times a job's share of a core
 
 
 def serve(settings: Settings) -> None:
-    """Serves until SIGTERM or Ctrl-C. Requests in flight then finish, and unfinished jobs wait for the next start."""
+    """Serves until SIGTERM or Ctrl-C. Running requests then finish, and unfinished jobs wait for the next start."""
     with contextlib.ExitStack() as exits:
         listener = exits.enter_context(_bind(settings.host, settings.port))
         store = exits.enter_context(contextlib.closing(Store(Path(settings.data), 3600 * settings.keep_hours)))
         if settings.scheduler is not None:
-            from pannier.cluster.connection import connect
-
-            with connect(settings.scheduler):
-                pass
-        context = process_context(settings)
+            _check_scheduler(settings.scheduler, must_answer=not store.counts())
+        launcher = exits.enter_context(contextlib.closing(Launcher(needs_dask=settings.scheduler is not None)))
         start_logging()
+        asyncio.run(_serve(settings, listener, store, launcher))
+    log("stopped")
 
-        import uvicorn
 
-        from pannier.service.app import create_app
-        from pannier.service.job_queue import JobQueue
-        from pannier.service.metrics import Metrics
-        from pannier.service.request_runner import RequestRunner
+async def _serve(settings: Settings, listener: socket.socket, store: Store, launcher: Launcher) -> None:
+    # Imported here, while the fork server loads the library.
+    from pannier.service.app import create_app
+    from pannier.service.http_server import HttpServer
+    from pannier.service.job_queue import JobQueue
+    from pannier.service.job_runner import JobRunner
+    from pannier.service.metrics import Metrics
+    from pannier.service.pool import WorkerPool
+    from pannier.service.processes import Monitor
+    from pannier.service.request_runner import RequestRunner
 
-        metrics = Metrics(store)
-        request_pool = exits.enter_context(contextlib.closing(WorkerPool(context, settings, settings.workers)))
-        job_pool = exits.enter_context(
-            contextlib.closing(WorkerPool(context, settings, settings.job_workers, _JOB_NICENESS))
-        )
-        runner = exits.enter_context(contextlib.closing(RequestRunner(request_pool, settings, metrics)))
-        jobs = JobQueue(store, job_pool, settings, metrics)
-        server = uvicorn.Server(
-            uvicorn.Config(
-                create_app(settings, runner, jobs, metrics),
-                lifespan="off",
-                ws="none",
-                log_config=None,
-                access_log=False,
-                server_header=False,
-                proxy_headers=False,
-                timeout_graceful_shutdown=int(settings.request_seconds) + 2,
-            )
-        )
-        for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises them again when it has stopped
-            signal.signal(number, lambda *_: setattr(server, "should_exit", True))
-        request_pool.fill()
-        jobs.start()
-        exits.callback(jobs.close)
+    monitor = Monitor(settings.max_memory_mb * MEGABYTE)
+    metrics = Metrics(store, monitor)
+    request_pool, job_pool = (WorkerPool(kind, launcher, monitor, settings, metrics) for kind in ("request", "job"))
+    runner, job_runner = RequestRunner(request_pool, settings), JobRunner(store, job_pool, settings)
+    jobs = JobQueue(store, job_runner, settings)
+    server = HttpServer(create_app(settings, runner, jobs, metrics), runner, settings)
+    for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises them again when it has stopped
+        signal.signal(number, lambda *_: setattr(server, "should_exit", True))
+    await request_pool.fill()
+    async with asyncio.TaskGroup() as group:  # if one of these fails the server ends, and does not limp on
+        chores = [group.create_task(chore) for chore in (job_runner.dispatch(), monitor.watch(), jobs.keep_tidy())]
+        server.on_stop = chores[0].cancel
         listener.listen()
         log("listening", url=_url(listener), data=settings.data, version=pannier.__version__)
-        server.run([listener])
-    log("stopped")
+        await server.serve([listener])
+        for chore in chores:
+            chore.cancel()
+    for worker in monitor.workers:
+        worker.kill()
+
+
+def _check_scheduler(address: str, must_answer: bool) -> None:
+    """A server with no jobs yet refuses to start without its scheduler. One that has any starts, and waits for it."""
+    from pannier.cluster.connection import connect
+
+    try:
+        with connect(address):
+            pass
+    except InputError as error:
+        if must_answer or not isinstance(error.__context__, OSError):
+            raise
 
 
 def _bind(host: str, port: int) -> socket.socket:

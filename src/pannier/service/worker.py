@@ -1,116 +1,117 @@
-"""The worker process: parses and runs one task at a time, and exits when the server does."""
+"""The worker process: runs one task at a time, and exits when the server does."""
 
 import contextlib
-import math
+import errno
+import functools
 import multiprocessing
 import os
+import pickle
 import signal
+import socket
 import threading
 import traceback
 import warnings
 from collections.abc import Callable
-from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, BinaryIO, NoReturn
 
 from pannier.backends.selection import for_large_work
-from pannier.cluster.connection import connect
 from pannier.core.errors import InputError
-from pannier.files.documents import parse_document
-from pannier.jobs import discovery
-from pannier.jobs.job import Job
-from pannier.jobs.keys import checked_mapping
-from pannier.jobs.parsing import parse_job
-from pannier.jobs.run import run
-from pannier.service.logs import start_logging
-from pannier.service.messages import JobProgress, Task, TaskResult, TaskStatus, to_json
-from pannier.service.tracking import ProgressTracker, TooSlowError
+from pannier.service import actions
+from pannier.service.actions import Context
+from pannier.service.cluster_client import ClusterClient, TaskKilledError
+from pannier.service.logs import log, start_logging
+from pannier.service.messages import CHUNK_BYTES, HEADER, Started, Task, TaskResult, TaskStatus, framed
+from pannier.service.settings import MEGABYTE
+from pannier.service.tracking import TooSlowError
+
+ACTIONS: dict[str, Callable[[Task, Context], TaskResult]] = {
+    "request": actions.run_request,
+    "job": actions.run_job,
+    "check": actions.check_submission,
+    "probe": actions.probe,
+}
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM, errno.ENOSPC, errno.EFBIG)
 
 
-def serve_tasks(connection: Connection, scheduler: str | None, niceness: int) -> None:
-    """The worker's main loop. It sends None when ready, and then progress and a result for each task."""
-    if os.name == "posix":
-        os.setpgid(0, 0)  # out of reach of Ctrl-C, and in one group with any processes that it starts
-        os.nice(niceness)
+def serve_tasks(connection: socket.socket) -> NoReturn:
+    """Reads its settings, sends `Started` when it is ready, and then sends progress and a result for each task."""
+    try:
+        with contextlib.suppress(EOFError, ConnectionError):
+            _serve(connection)
+    except BaseException:
+        log("worker failed", level="error", trace=traceback.format_exc())
+    finally:
+        os._exit(0)
+
+
+def _serve(connection: socket.socket) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)  # the server decides when a worker stops
+        signal.signal(number, signal.SIG_IGN)  # the server decides when a worker stops
     start_logging()
-    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")  # a killed book's clean-up is not for the log
     threading.Thread(target=_exit_with_server, daemon=True).start()
+    connection.setblocking(True)
+    receive = functools.partial(_receive, connection.makefile("rb"))
+    scheduler, niceness, max_result_mb = receive()
+    if hasattr(os, "nice"):
+        os.nice(niceness)
     if scheduler is None:
         for_large_work()  # starting a GPU is no part of a request's time
-    cluster = _Cluster(scheduler)
-    with contextlib.suppress(EOFError, ConnectionError):
-        connection.send(None)
-        while True:
-            connection.send(run_task(connection.recv(), connection.send, cluster.client))
+    context = Context(lambda message: connection.sendall(framed(message)), ClusterClient(scheduler))
+    context.send(Started(os.getpid()))
+    while True:
+        _send_result(connection, _within_limit(run_task(receive(), context), max_result_mb))
 
 
-def run_task(task: Task, send: Callable[[JobProgress], object], client: Callable[[], Any]) -> TaskResult:
+def run_task(task: Task, context: Context) -> TaskResult:
     """Runs a task, and converts any exception to a status."""
     with warnings.catch_warnings(action="ignore"):  # they are in the answer, and are not for the log
         try:
-            return _execute(task, send, client)
+            return ACTIONS[task.action](task, context)
         except InputError as error:
             return TaskResult(TaskStatus.BAD_JOB, str(error))
         except TooSlowError:
             return TaskResult(TaskStatus.TOO_LONG)
         except MemoryError:
             return TaskResult(TaskStatus.TOO_LARGE)
+        except TaskKilledError as error:
+            return TaskResult(TaskStatus.DIED, str(error))
         except ConnectionError as error:
             return TaskResult(TaskStatus.NO_CLUSTER, str(error))
         except Exception as error:
+            if getattr(error, "errno", None) in _SHORTAGES or str(error) == "can't start new thread":
+                return TaskResult(TaskStatus.NO_WORKER, f"the server's machine is short of a resource ({error})")
             message = f"Pannier failed with {type(error).__name__}; the server's log says where"
             return TaskResult(TaskStatus.BROKEN, message, trace=traceback.format_exc())
 
 
-def _execute(task: Task, send: Callable[[JobProgress], object], client: Callable[[], Any]) -> TaskResult:
-    """Returns the command's JSON, or for a `check_only` task the name of its command."""
-    command, job = _read(task)
-    if task.check_only:
-        return TaskResult(TaskStatus.DONE, command)
-    time_limit = math.inf if task.command is None else task.seconds  # only a synchronous request fails early
-    tracker = ProgressTracker(send, job.method.paths is not None, time_limit)
-    result = run(command, job, progress=tracker, client=client())
-    send(tracker.latest)
-    return TaskResult(TaskStatus.DONE, to_json(result), tuple(result["warnings"]))
+def _within_limit(result: TaskResult, max_mb: float) -> TaskResult:
+    if len(result.content) <= max_mb * MEGABYTE:
+        return result
+    message = (
+        f"job: has a result of {len(result.content) / MEGABYTE:.4g} MB, above the limit of {max_mb:g} MB; "
+        "split it, or raise the server's --max-result-mb"
+    )
+    return TaskResult(TaskStatus.TOO_LARGE, message)
 
 
-def _read(task: Task) -> tuple[str, Job]:
-    """Parses the task's body into its command and job. The job may not name files on the server."""
-    command, data = task.command, parse_document(task.body, "body", task.syntax, "utf-8")
-    if command is None:
-        submission = checked_mapping(data, ["command", "job"], "body")
-        for key in ("command", "job"):
-            if key not in submission:
-                raise InputError(f'{key}: is missing; send {{"command": "price", "job": {{...}}}}')
-        command, data = submission["command"], submission["job"]
-        discovery.load(discovery.COMMANDS, command, "command")
-        if isinstance(data, str):
-            data = parse_document(data.encode(errors="surrogatepass"), "job", None, "utf-8")
-    return command, parse_job(data, folder=None)
+def _send_result(connection: socket.socket, result: TaskResult) -> None:
+    content = result.content
+    connection.sendall(framed(result._replace(content=content[:CHUNK_BYTES], size=len(content))))
+    if len(content) > CHUNK_BYTES:
+        connection.sendall(memoryview(content)[CHUNK_BYTES:])
 
 
-class _Cluster:
-    """A Dask connection shared by the worker's tasks, which reconnects if the scheduler has gone away."""
-
-    def __init__(self, address: str | None) -> None:
-        self._address, self._exits = address, contextlib.ExitStack()
-        self._client: Any = None
-
-    def client(self) -> Any:
-        if self._address is not None and (self._client is None or self._client.status != "running"):
-            self._exits.close()
-            try:
-                self._client = self._exits.enter_context(connect(self._address))
-            except InputError as error:  # the address is the server's, and no fault of the job
-                raise ConnectionError(str(error)) from None
-        return self._client
+def _receive(stream: BinaryIO) -> Any:
+    if len(header := stream.read(HEADER.size)) == HEADER.size:
+        (size,) = HEADER.unpack(header)
+        if len(data := stream.read(size)) == size:
+            return pickle.loads(data)
+    raise EOFError
 
 
 def _exit_with_server() -> None:
-    server = multiprocessing.parent_process()
-    assert server is not None
-    server.join()
-    if os.name == "posix":
-        os.killpg(0, signal.SIGTERM)
-    os._exit(1)
+    if (server := multiprocessing.parent_process()) is not None:
+        server.join()
+    else:
+        os.read(0, 1)  # the launcher's lifeline
+    os._exit(0)

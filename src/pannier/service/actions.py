@@ -1,0 +1,97 @@
+"""What a worker does for each kind of task: reads the job in its body, and checks or runs it."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pannier.core.errors import InputError
+from pannier.files.documents import parse_document
+from pannier.jobs import discovery
+from pannier.jobs.job import Job
+from pannier.jobs.keys import checked_mapping
+from pannier.jobs.parsing import parse_job
+from pannier.jobs.run import run
+from pannier.service.cluster_client import ClusterClient
+from pannier.service.messages import JobProgress, Started, Task, TaskResult, TaskStatus, to_json
+from pannier.service.settings import MEGABYTE
+from pannier.service.tracking import ProgressTracker
+
+_NAME_CHARACTERS = 256  # of a trade's id and group, on average, beyond those that the body spells out
+
+
+class Context(NamedTuple):
+    """What a worker gives its tasks: a way to `send` the server their progress, and the cluster if there is one."""
+
+    send: Callable[[JobProgress | Started], object]
+    cluster: ClusterClient
+
+
+def run_request(task: Task, context: Context) -> TaskResult:
+    """Nobody sees a request's progress. It serves only to give up early on a number of paths that is out of reach."""
+    assert task.command is not None
+    job = _read_job(parse_document(task.body, "body", task.syntax, "utf-8"), task)
+    tracker = None if job.method.paths is None else ProgressTracker(lambda _: None, True, task.seconds)
+    return _run(task.command, job, tracker, context)
+
+
+def run_job(task: Task, context: Context) -> TaskResult:
+    context.cluster.connect()
+    context.send(Started(os.getpid()))
+    command, data = _open_submission(task)
+    job = _read_submitted(data, task)
+    tracker = ProgressTracker(context.send, job.method.paths is not None, math.inf)
+    result = _run(command, job, tracker, context)
+    context.send(tracker.latest)
+    return result
+
+
+def check_submission(task: Task, context: Context) -> TaskResult:
+    """Sends the command first, so that a job that is slow to read can be stored without waiting for the rest."""
+    command, data = _open_submission(task)
+    context.send(Started(os.getpid(), command))
+    return TaskResult(TaskStatus.DONE, warnings=_read_submitted(data, task).warnings)
+
+
+def probe(_: Task, context: Context) -> TaskResult:
+    """Succeeds if this worker could run a job."""
+    context.cluster.check()
+    return TaskResult(TaskStatus.DONE)
+
+
+def _run(command: str, job: Job, tracker: ProgressTracker | None, context: Context) -> TaskResult:
+    with context.cluster.session() as client:
+        result = run(command, job, progress=tracker, client=client)
+    return TaskResult(TaskStatus.DONE, warnings=tuple(result["warnings"]), content=to_json(result).encode())
+
+
+def _open_submission(task: Task) -> tuple[str, Any]:
+    submission = checked_mapping(parse_document(task.body, "body", "json", "utf-8"), ["command", "job"], "body")
+    for key in ("command", "job"):
+        if key not in submission:
+            raise InputError(f'{key}: is missing; send {{"command": "price", "job": {{...}}}}')
+    discovery.load(discovery.COMMANDS, submission["command"], "command")
+    return submission["command"], submission["job"]
+
+
+def _read_submitted(data: Any, task: Task) -> Job:
+    if isinstance(data, str):
+        data = parse_document(data.encode(errors="surrogatepass"), "job", None, "utf-8")
+    return _read_job(data, task)
+
+
+def _read_job(data: Any, task: Task) -> Job:
+    """Checks the job, which may not name files on the server.
+
+    A result repeats each id and group, so they may be as long as the body spells out, but no alias may multiply a long
+    one.
+    """
+    job = parse_job(data, folder=None)
+    characters = sum(len(trade.id or "") + len(trade.group or "") for trade in job.trades)
+    limit = len(task.body) + MEGABYTE + _NAME_CHARACTERS * len(job.trades)
+    if characters > limit:
+        raise InputError(
+            f"trades: their ids and groups come to {characters:,} characters, above the limit of {limit:,} for this "
+            f"body; shorten any that an alias repeats to {_NAME_CHARACTERS} characters"
+        )
+    return job
