@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pannier.core.arrays import Floats
+from pannier.core.distributions import normal_cdf
 from pannier.core.method import Method
 from pannier.gpu.spreading import MANY_TERMS
 from pannier.kernels.backend import Backend
@@ -151,13 +152,13 @@ def _stacked_options() -> StackedOptions:
         roots=roots,
         lowest=roots - 8,
         highest=roots + 8,
-        probabilities=np.full(2, 0.38),
+        probabilities=normal_cdf(-roots),
         coefficients=0.01 * _numbers(2, len(CONTROL_POWERS)),
         scales=1 + 0.1 * _numbers(2, 3),
         forwards=forwards,
         levels=forwards,
         slopes=slopes,
-        masses=0.5 * _numbers(2, 40),
+        masses=normal_cdf(slopes - 0.3),
         factors=0.1 * (_numbers(2, 40, 39) - 0.9),
     )
 

@@ -12,6 +12,8 @@
 #pragma GCC diagnostic pop
 #endif
 
+#include <utility>
+
 #include "lanes.h"
 
 namespace pannier {
@@ -88,5 +90,26 @@ template <class Scalar> struct VectorLanes {
 
 template <> struct Lanes<Vector<double>> : VectorLanes<double> {};
 template <> struct Lanes<Vector<float>> : VectorLanes<float> {};
+
+// The lanes of a and b in turn, from their lane `first` on. It compiles to one shuffle.
+template <int first, class V, int... lane> PANNIER_INLINE V interleave(V a, V b, std::integer_sequence<int, lane...>) {
+  return V{(lane % 2 ? b : a)[first + lane / 2]...};
+}
+
+// Transposes a square whose rows are vectors, by repeated perfect shuffles.
+template <class V, int size> PANNIER_INLINE void transpose(V (&rows)[size]) {
+  constexpr std::make_integer_sequence<int, size> lanes;
+  PANNIER_UNROLL
+  for (int done = 1; done < size; done *= 2) {
+    V next[size];
+    PANNIER_UNROLL
+    for (int i = 0; i < size / 2; ++i) {
+      next[2 * i] = interleave<0>(rows[i], rows[i + size / 2], lanes);
+      next[2 * i + 1] = interleave<size / 2>(rows[i], rows[i + size / 2], lanes);
+    }
+    PANNIER_UNROLL
+    for (int i = 0; i < size; ++i) rows[i] = next[i];
+  }
+}
 
 }  // namespace pannier

@@ -116,18 +116,31 @@ inline void stacked_greek_sums(const StackedTables& tables, const int* ints, con
   using V = Vector<double>;
   StackedSampler sampler(tables, normals);
   const int outputs = sizes.outputs();
-  const Tile<double> storage((2 * sizes.width + outputs + sizes.scratch()) / tile_vectors + 1);
-  const Rows<V> left = {storage.row(0), 1}, right = left.from(sizes.width), partials = right.from(sizes.width);
-  for (Index entry = 0; entry < count; ++entry, out += normals.runs * outputs) {
+  constexpr int size = lane_count<double>;
+  const int vectors = (outputs + size - 1) / size;  // that hold one run's sums
+  const Index rows_needed = 2 * sizes.width + outputs + sizes.scratch() + size + normals.runs * vectors;
+  const Tile<double> storage(rows_needed / tile_vectors + 1);
+  std::fill_n(storage.row(0), rows_needed, V{});
+  V* const sums = storage.row(0);
+  const Rows<V> left = {sums + normals.runs * vectors, 1}, right = left.from(sizes.width);
+  const Rows<V> partials = right.from(sizes.width);
+  for (Index entry = 0; entry < count; ++entry) {
     const StackedLinks<double> links(ints, reals, sizes, rows[entry]);
-    std::fill_n(out, normals.runs * outputs, 0.0);
+    std::fill_n(sums, normals.runs * vectors, V{});
     sampler.for_each(rows[entry], [&](const auto& plan, Rows<V> terms, V weights, const int* runs, int lanes) {
       stacked_partials(StackedGreeks<double>{plan, links}, terms, left, right, partials);
-      for (int lane = 0; lane < lanes; ++lane) {
-        double* __restrict__ const sums = out + Index(runs[lane]) * outputs;
-        for (int k = 0; k < outputs; ++k) sums[k] += weights[lane] * partials[k][lane];
+      for (int at = 0; at < vectors; ++at) {
+        V by_path[size];
+        PANNIER_UNROLL
+        for (int k = 0; k < size; ++k) by_path[k] = weights * partials[at * size + k];
+        transpose(by_path);
+        PANNIER_UNROLL
+        for (int lane = 0; lane < size; ++lane)
+          if (lane < lanes) sums[runs[lane] * vectors + at] += by_path[lane];
       }
     });
+    for (Index run = 0; run < normals.runs; ++run, out += outputs)
+      std::memcpy(out, sums + run * vectors, outputs * sizeof(double));
   }
 }
 

@@ -82,20 +82,19 @@ PANNIER_INLINE void add_boundary_terms(const Kernel& plan, Rows<V> terms, V z, V
 }
 
 // Fills `partials`, laid out as in chain_rule_plan.h, for one strike. `kernel` is a `ConditionalGreeks`, or has its
-// fields.
+// fields. A lane where the `series` is valid takes its crossing if it is `pending`, and otherwise adds no piece of H.
 template <class Kernel, class V>
-PANNIER_INLINE void find_partials(const Kernel& kernel, int strike, Rows<V> terms, Rows<V> at_root, Rows<V> right,
-                                  Rows<V> partials) {
+PANNIER_INLINE void find_partials(const Kernel& kernel, const StrikeTable<RealOf<V>>& table,
+                                  const TaylorCrossing<V>& series, MaskOf<V> pending, Rows<V> terms, Rows<V> at_root,
+                                  Rows<V> right, Rows<V> partials) {
   using Real = RealOf<V>;
   const Conditioning<Real>& plan = kernel.conditioning;
-  const StrikeTable<Real> table = plan.table(strike);
-  const TaylorCrossing<V> series(plan, table, terms);
   const bool needs_masses = kernel.with_region && !plan.digital;
   const bool needs_boundary = plan.digital || kernel.chain_rule.gammas || kernel.chain_rule.cegas;
   CrossingSearch<V> search(plan, !series.is_valid);
   clear(partials, kernel.chain_rule.partial_count);
   V tails = {}, net_upcrossings = {};
-  for (MaskOf<V> pending = series.is_valid;; pending = MaskOf<V>{}) {
+  for (;; pending = MaskOf<V>{}) {
     search.advance(plan, table.strike, terms);
     const MaskOf<V> found = search.found | pending;
     if (!Lanes<V>::any(found)) break;
@@ -123,7 +122,9 @@ PANNIER_INLINE void conditional_greeks(const int* ints, const RealOf<V>* reals, 
   const Rows<V> at_root = outputs.from(Index(strikes) * greek_count), right = at_root.from(count),
                 partials = right.from(count);
   for (int strike = 0; strike < strikes; ++strike) {
-    find_partials(plan, strike, terms, at_root, right, partials);
+    const StrikeTable<RealOf<V>> table = plan.conditioning.table(strike);
+    const TaylorCrossing<V> series(plan.conditioning, table, terms);
+    find_partials(plan, table, series, series.is_valid, terms, at_root, right, partials);
     apply_chain_rule(plan.chain_rule, partials, outputs.from(Index(strike) * greek_count));
   }
   for (int k = 0; k < strikes * greek_count; ++k) outputs[k] -= plan.baselines[k];

@@ -18,20 +18,27 @@ template <class V> struct Remainder {
   V value, sum_move, slope_move;  // the moves are u and v
 };
 
-// The remainder where the Taylor series is valid: the integral from the crossing to `mean_root`, by six-point
-// Gauss-Legendre. The nodes are distances from the middle of a unit interval.
+// The six-point Gauss-Legendre rule on the unit interval.
+constexpr int legendre_nodes = 6;
+PANNIER_INLINE constexpr double legendre_node(int node) {
+  const double from_middle = node < 2 ? 0.11930959304159845 : node < 4 ? 0.33060469323313224 : 0.46623475710157597;
+  return node % 2 ? 0.5 + from_middle : 0.5 - from_middle;
+}
+PANNIER_INLINE constexpr double legendre_weight(int node) {
+  return node < 2 ? 0.23395696728634552 : node < 4 ? 0.18038078652406936 : 0.08566224618958514;
+}
+
+// The remainder where the Taylor series is valid: the integral from the crossing to `mean_root`, by that rule.
 template <class V>
 PANNIER_INLINE V taylor_remainder(const TaylorCrossing<V>& series, const StrikeTable<RealOf<V>>& table, bool digital) {
   using Real = RealOf<V>;
-  constexpr double nodes[3] = {0.11930959304159845, 0.33060469323313224, 0.46623475710157597};
-  constexpr double weights[3] = {0.23395696728634552, 0.18038078652406936, 0.08566224618958514};
   const V shift = series.is_valid ? series.shift : V{};
   V integral = {};
   PANNIER_UNROLL
-  for (int node = 0; node < 6; ++node) {
-    const V offset = shift * Real(node % 2 ? 0.5 + nodes[node / 2] : 0.5 - nodes[node / 2]);
+  for (int node = 0; node < legendre_nodes; ++node) {
+    const V offset = shift * Real(legendre_node(node));
     const V payoff = digital ? splat<V>(1) : series.sum_at(offset) - table.strike;
-    integral += payoff * normal_density(offset + table.mean_root) * Real(weights[node / 2]);
+    integral += payoff * normal_density(offset + table.mean_root) * Real(legendre_weight(node));
   }
   return -shift * integral;
 }
