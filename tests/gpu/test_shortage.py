@@ -31,7 +31,7 @@ def test_any_shortage_is_an_input_error(emulator):
 
 
 def test_a_trade_whose_greeks_failed_holds_no_memory(emulator):
-    results, _ = book_greeks([pn.CustomPayoff([pn.Average("A", DAYS)], lambda a: np.log(a - 60))], MARKET, ON_GPU)
+    results = book_greeks([pn.CustomPayoff([pn.Average("A", DAYS)], lambda a: np.log(a - 60))], MARKET, ON_GPU)
     gc.collect()
     assert isinstance(results[0], pn.InputError)
     assert emulator.used == 0

@@ -74,8 +74,8 @@ def test_an_infinite_vega_fails_only_the_trades_that_reach_it():
     stalling = pn.Black(70, {"times": [1, 4], "vols": [0.4, 0.2]})
     market = pn.Market({"A": stalling, "B": pn.Black(60, 0.3)}, 0.5)
     early, late = (pn.Call(pn.Average("A", [time]) + pn.Average("B", [time]), 130) for time in (0.5, 2))
-    (found, refused, unknown), _ = book_greeks([early, late, pn.Call(pn.Average("C", [1]), 1)], market)
-    np.testing.assert_array_equal(figures(found), figures(pn.greeks(early, market)))
+    found, refused, unknown = book_greeks([early, late, pn.Call(pn.Average("C", [1]), 1)], market)
+    np.testing.assert_array_equal(figures(found.result(market)), figures(pn.greeks(early, market)))
     assert "vega infinite" in str(refused)
     assert "not in the market" in str(unknown)
 

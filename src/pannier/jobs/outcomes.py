@@ -16,6 +16,10 @@ from pannier.jobs.job import Failure, Job, Runtime
 Outcome: TypeAlias = Any  # a result, a dict of results or an `InputError`
 
 
+class FinishedResult(dict[str, Any]):
+    """A command's JSON that holds only JSON's types and finite numbers, so that nothing need go through it again."""
+
+
 def result_entries(job: Job, outcomes: Iterable[Outcome]) -> list[dict[str, Any]]:
     """Returns a JSON entry for every trade in the job's order, given an outcome for each of `job.valid_trades`.
 
@@ -87,7 +91,7 @@ def _entry(trade: Trade, outcome: Outcome) -> dict[str, Any]:
     if isinstance(outcome, InputError):
         return {"id": trade.id, "error": str(outcome)}
     figures = _figures(outcome)
-    if not is_finite(figures):
+    if not (getattr(outcome, "is_surely_finite", False) or is_finite(figures)):
         return {"id": trade.id, "error": "the result is not finite; check the sizes of the prices, weights and vols"}
     return entry_of(trade, trade.id) | figures
 

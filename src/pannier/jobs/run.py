@@ -14,7 +14,7 @@ from pannier.core.results import Progress, plain
 from pannier.jobs import discovery
 from pannier.jobs.job import Job, Runtime
 from pannier.jobs.load import LoadedJob, checked_job
-from pannier.jobs.outcomes import is_finite
+from pannier.jobs.outcomes import FinishedResult, is_finite
 
 _LONG_BOOK = 1000  # trades
 _READING_SHARE = 0.2  # of the time to read and price a long book of small trades
@@ -38,11 +38,13 @@ def run(
     checked = checked_job(job, reading)
     is_long = len(checked.trades) >= _LONG_BOOK
     with gathering_caveats() as held, full_collections_paused() if is_long else contextlib.nullcontext():
-        result: dict[str, Any] = plain(module.run(checked, Runtime(running, client))) | plain(checked.report)
+        found, report = module.run(checked, Runtime(running, client)), plain(checked.report)
+        is_finished = type(found) is FinishedResult
+        result: dict[str, Any] = (found if is_finished else plain(found)) | report
     date, currency = checked.market.date, checked.market.currency
     result |= ({"valuation_date": date.isoformat()} if date else {}) | ({"currency": currency} if currency else {})
     result["warnings"] = list(dict.fromkeys([*checked.warnings, *messages_of(held)]))
-    if not is_finite(result):
+    if not is_finite(report if is_finished else result):
         raise InputError("job: the result is not finite; check the sizes of the prices, weights and vols")
     return result
 

@@ -1,25 +1,26 @@
 """The Greeks of a trade or a portfolio: the entry functions, which resolve trades into one batch of simple ones."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pannier.backends.selection import open_backend
 from pannier.contracts.books import book_of, require_some
 from pannier.contracts.trades import Trade
-from pannier.core.books import period_estimates
+from pannier.core.books import Book, period_estimates
 from pannier.core.caveats import HeldWarning, gathering_caveats, holding_warnings, release, report
+from pannier.core.checks.spec import FrozenDict
 from pannier.core.errors import InputError
 from pannier.core.method import Method, checked_method
 from pannier.core.progress import ProgressCallback
-from pannier.core.results import joint_backend
-from pannier.market.market import Market, risk_factors
+from pannier.market.market import Market
 from pannier.problem.parts import Part, parts_of
 from pannier.problem.strikes import with_fixed_strikes
 from pannier.sensitivities.batch import GreeksBatch, Outcome
-from pannier.sensitivities.ladder import Ladder, LadderRow, ladder_rows
-from pannier.sensitivities.results import BookGreeks, Greeks, GreeksTable, total
+from pannier.sensitivities.ladder import LadderParts
+from pannier.sensitivities.results import BookGreeks, Greeks, total
 from pannier.sensitivities.selection import to_selection
+from pannier.sensitivities.trade_greeks import TradeGreeks, sum_of_greeks
 
 
 def greeks(
@@ -40,9 +41,11 @@ def greeks(
     """
     if isinstance(trade, list | tuple):
         trades = require_some(trade)
-        outcomes, add = book_greeks(trades, market, method, only=only, progress=progress, client=client)
-        book = book_of(trades, outcomes, add)
-        return BookGreeks(**vars(book.total), book=book)
+        outcomes = book_greeks(trades, market, method, only=only, progress=progress, client=client)
+        found = book_of(trades, outcomes, lambda chosen: sum_of_greeks(chosen, market))
+        results, whole = tuple(each.result(market) for each in found.results), found.total.result(market)
+        groups = FrozenDict({name: each.result(market) for name, each in found.groups.items()})
+        return BookGreeks(**vars(whole), book=Book(results, whole, groups, found.entries))
     method, wanted = _checked(method, only)
     if client is not None:
         from pannier.cluster.batches import run_one
@@ -54,7 +57,7 @@ def greeks(
         (outcome,) = _each_trade([trade], GreeksBatch(market, method, wanted, backend, progress))
         if isinstance(outcome, InputError):
             raise outcome
-        return outcome[0]
+        return outcome.result(market)
 
 
 def book_greeks(
@@ -65,31 +68,22 @@ def book_greeks(
     only: str | Sequence[str] | None = None,
     progress: ProgressCallback | None = None,
     client: Any = None,
-) -> tuple[list[Greeks | InputError], Callable[[Sequence[Greeks]], Greeks]]:
-    """Each trade's Greeks, or in their place the reason that it has none, and a function that adds up any of them."""
+) -> list[TradeGreeks | InputError]:
+    """Each trade's Greeks, or in their place the reason that it has none."""
     method, wanted = _checked(method, only)
-    order, tables = risk_factors(market).positions, dict[int, GreeksTable]()
 
-    def of_batch(batch: Sequence[Trade], own: ProgressCallback | None) -> list[tuple[Greeks, GreeksTable] | InputError]:
+    def of_batch(batch: Sequence[Trade], own: ProgressCallback | None) -> list[TradeGreeks | InputError]:
         with open_backend(method) as backend:
             outcomes = _each_trade(batch, GreeksBatch(market, method, wanted, backend, own))
             # Without its traceback, an error does not keep the trade's arrays alive.
             return [InputError(str(each)) if isinstance(each, InputError) else each for each in outcomes]
 
-    def add(chosen: Sequence[Greeks]) -> Greeks:
-        table = total([tables[id(each)] for each in chosen])
-        rows = Ladder.of((row for each in chosen if each.ladder for row in each.ladder.rows), market)
-        return table.result(order, False, joint_backend(chosen), sum(each.seconds for each in chosen), rows)
-
     with gathering_caveats():
         if client is None:
-            outcomes = of_batch(trades, progress)
-        else:
-            from pannier.cluster.batches import map_batches
+            return of_batch(trades, progress)
+        from pannier.cluster.batches import map_batches
 
-            outcomes = map_batches(of_batch, trades, method, progress, client)
-    tables.update((id(each[0]), each[1]) for each in outcomes if not isinstance(each, InputError))
-    return [each if isinstance(each, InputError) else each[0] for each in outcomes], add
+        return map_batches(of_batch, trades, method, progress, client)
 
 
 def _checked(method: Method | None, only: object) -> tuple[Method, frozenset[str]]:
@@ -100,8 +94,8 @@ def _checked(method: Method | None, only: object) -> tuple[Method, frozenset[str
     return checked_method(method), wanted
 
 
-def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[tuple[Greeks, GreeksTable] | InputError]:
-    """Yields each trade's Greeks, which are the sum of its parts', and the same as a table. The parts are one batch."""
+def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[TradeGreeks | InputError]:
+    """Yields each trade's Greeks, which are the sum of its parts'. The parts are one batch."""
     market, resolved = batch.market, list[tuple[Any, list[Part] | InputError, list[HeldWarning]]]()
     for trade in trades:
         with holding_warnings() as held:
@@ -111,6 +105,7 @@ def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[tuple[Gre
             except InputError as error:
                 resolved.append((trade, error, held))
     outcomes = batch.outcomes([part.trade for _, parts, _ in resolved if isinstance(parts, list) for part in parts])
+    by_month = LadderParts(market)
     for trade, parts, held in resolved:
         own = list(itertools.islice(outcomes, len(parts))) if isinstance(parts, list) else []
         if held or any(each.warnings or each.caveats for each in own):
@@ -119,24 +114,21 @@ def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[tuple[Gre
                 for each in own:
                     release(each.warnings)
                     report(each.caveats, trade)
-        yield _summed(trade, parts, own, market, batch.backend.name) if isinstance(parts, list) else parts
+        yield _summed(trade, parts, own, batch, by_month) if isinstance(parts, list) else parts
 
 
 def _summed(
-    trade: Trade, parts: Sequence[Part], outcomes: Sequence[Outcome], market: Market, backend: str
-) -> tuple[Greeks, GreeksTable] | InputError:
-    tables, rows, ladder = (
-        list[GreeksTable](),
-        list[LadderRow](),
-        bool(trade.ladder) if isinstance(trade, Trade) else False,
-    )
-    for part, (table, *_) in zip(parts, outcomes, strict=True):
+    trade: Trade, parts: Sequence[Part], outcomes: Sequence[Outcome], batch: GreeksBatch, by_month: LadderParts
+) -> TradeGreeks | InputError:
+    tables, rows, seconds = [], [], 0.0
+    for part, (table, own_seconds, _, _) in zip(parts, outcomes, strict=True):
         if isinstance(table, InputError):
             return part.located(table) if part.place else table
         tables.append(table)
-        rows += ladder_rows(table.labels, table.figures, part.trade, market)
-    table, fields = total(tables, ladder) if len(tables) > 1 else tables[0], dict[str, Any](trade.strikes_shown())
+        rows += by_month.of(table.labels, table.figures, part.trade)
+        seconds += own_seconds
+    ladder, others = bool(trade.ladder), dict[str, Any](trade.strikes_shown())
     if trade.is_composite:
-        fields["periods"] = period_estimates([part.period for part in parts], [each.value() for each in tables], ladder)
-    order, seconds = risk_factors(market).positions, sum(each.seconds for each in outcomes)
-    return table.result(order, ladder, backend, seconds, Ladder.of(rows, market), **fields), table
+        others["periods"] = period_estimates([part.period for part in parts], [each.value() for each in tables], ladder)
+    table = total(tables, ladder) if len(tables) > 1 else tables[0]
+    return TradeGreeks.of(table, batch.market, ladder, batch.backend.name, seconds, rows, others)

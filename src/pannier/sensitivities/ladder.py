@@ -7,13 +7,13 @@ to |delta × price|. That is the share of each in ½ Σᵢⱼ Γᵢⱼ FᵢFⱼ 
 
 import dataclasses
 import datetime
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self, TypeAlias
 
 from pannier.contracts.descriptions import first_and_last_month
 from pannier.contracts.trades import Trade
 from pannier.core.arrays import Floats
-from pannier.core.books import gathered, sum_of_estimates
+from pannier.core.books import gathered
 from pannier.core.results import OPTIONAL, Estimate, plain
 from pannier.core.text_tables import amount, heading, is_zero, margin, places_for, table_lines, without_blank_columns
 from pannier.market.day_count import DAYS_PER_YEAR
@@ -31,9 +31,11 @@ _FIELDS = {
 HEADINGS = {field: title for field, title, _ in _FIELDS.values()}
 _IN_MONEY = ("vega_per_point", "theta_per_day")  # so they add up across assets
 _NO_ASSET = "(no price)"
-_NOTHING = [0.0, 0.0, 0.0]  # a value, its standard error and its half-width
+_NOTHING = (0.0, 0.0, 0.0)
 
 _Place = tuple[str | None, str | None]  # an asset and a month
+# What one simple trade adds to a row: a value, its standard error and its half-width for each Greek, in its own units.
+LadderPart: TypeAlias = tuple[_Place, dict[str, Sequence[float]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,54 +76,66 @@ class Ladder(Sequence[LadderRow]):
         return list(plain(self.rows))
 
     @classmethod
-    def of(cls, rows: Iterable[LadderRow], market: Market) -> Self:
-        """Adds up the rows of each asset and month."""
-        factors, by_place = risk_factors(market), dict[_Place, list[LadderRow]]()
-        for row in rows:
-            by_place.setdefault((row.asset, row.month), []).append(row)
+    def of(cls, parts: Iterable[LadderPart], market: Market) -> Self:
+        """Adds up the parts of each asset and month."""
+        factors, by_place = risk_factors(market), dict[_Place, list[dict[str, Sequence[float]]]]()
+        for place, sums in parts:
+            by_place.setdefault(place, []).append(sums)
         order = {asset: at for at, asset in enumerate([*market.assets, None])}
 
         def position(place: _Place) -> tuple[int, int, str]:
             return order[place[0]], factors.positions.get(f"{place[0]}:{place[1]}", 0), place[1] or ""
 
-        sums = [_sum(by_place[place]) for place in sorted(by_place, key=position)]
-        has_risk = (row for row in sums if any(getattr(row, field) and getattr(row, field).value for field in HEADINGS))
+        rows = ((place, _sum(by_place[place])) for place in sorted(by_place, key=position))
+        has_risk = (LadderRow(*place, **sums) for place, sums in rows if any(each.value for each in sums.values()))
         return cls(tuple(has_risk), market.date, market.currency)
 
 
-def ladder_rows(labels: Sequence[Label], figures: Floats, trade: Trade, market: Market) -> Iterator[LadderRow]:
-    """Yields the rows of one simple trade, from the `labels` and `figures` of its `GreeksTable`."""
-    factors, (values, stderr, halves) = risk_factors(market), (figures.sum(axis=1) + 0.0).tolist()
-    found: dict[str | None, dict[str, list[float]]] = {}
-    wanted, theta = set[str](), None
-    for label, value, error, half in zip(labels, values, stderr, halves, strict=True):
-        if (greek := label[0]) not in _FIELDS:
-            continue
-        wanted.add(greek)
-        if greek == "theta":
-            theta = value, error, half
-        elif factors.asset_of[label[1]] == factors.asset_of[label[-1]]:
-            for name in {label[1], label[-1]}:
-                so_far = found.setdefault(name, {}).get(greek, _NOTHING)
-                found[name][greek] = [so_far[0] + value, so_far[1] + error, so_far[2] + half]
-    if theta is not None:
-        named = set(trade.named_assets())
-        converting = {factors.exchange_rate(name) for name in named} - named
+class LadderParts:
+    """Shares the Greeks of simple trades among the rows of the ladder, in one market."""
+
+    def __init__(self, market: Market) -> None:
+        self._market, self._factors = market, risk_factors(market)
+        self._sources: dict[tuple[Label, ...], tuple[dict[str, None], list[tuple[str, str, int]]]] = {}
+
+    def of(self, labels: tuple[Label, ...], figures: Floats, trade: Trade) -> list[LadderPart]:
+        """Returns the parts of one simple trade, from the `labels` and `figures` of its `GreeksTable`."""
+        rows = (figures[:, 0] if figures.shape[1] == 1 else figures.sum(axis=1)).T.tolist()
+        wanted, sources = self._sources.get(labels) or self._sources.setdefault(labels, self._sources_of(labels))
+        found: dict[str | None, dict[str, Sequence[float]]] = {}
+        for name, greek, column in sources:
+            sums, row = found.get(name) or found.setdefault(name, dict.fromkeys(wanted, _NOTHING)), rows[column]
+            so_far = sums[greek]
+            sums[greek] = so_far[0] + row[0], so_far[1] + row[1], so_far[2] + row[2]
+        if "theta" in wanted:
+            value, error, half = rows[labels.index(("theta",))]
+            for bearer, share in self._theta_shares(found if "delta" in wanted else {}, trade).items():
+                sums = found.get(bearer) or found.setdefault(bearer, dict.fromkeys(wanted, _NOTHING))
+                sums["theta"] = share * value, share * error, share * half
+        return [(_place(name, trade, self._market), sums) for name, sums in found.items()]
+
+    def _sources_of(self, labels: Sequence[Label]) -> tuple[dict[str, None], list[tuple[str, str, int]]]:
+        """The ladder's Greeks among `labels`, and the price, the Greek and the column of each figure that it adds."""
+        asset_of, used = self._factors.asset_of, [each for each in enumerate(labels) if each[1][0] in _FIELDS]
+        return dict.fromkeys(label[0] for _, label in used), [
+            (name, greek, column)
+            for column, (greek, *names) in used
+            if names and asset_of[names[0]] == asset_of[names[-1]]
+            for name in dict.fromkeys(names)
+        ]
+
+    def _theta_shares(self, found: Mapping[Any, Mapping[str, Any]], trade: Trade) -> dict[str | None, float]:
+        factors, converting = self._factors, set[str | None]()
+        if factors.exchange_rates:
+            named = set(trade.named_assets())
+            converting = {factors.exchange_rate(name) for name in named} - named
         exposures = {
             name: abs(sums["delta"][0] * factors.processes[name].price)
             for name, sums in found.items()
-            if "delta" in sums and name in factors.processes and name not in converting
+            if name in factors.processes and name not in converting
         }
         gross = sum(exposures.values())
-        for name, share in ({name: each / gross for name, each in exposures.items()} if gross else {None: 1.0}).items():
-            found.setdefault(name, {})["theta"] = [share * each for each in theta]
-    for name, sums in found.items():
-        fields: dict[str, Any] = {}
-        for greek in wanted:
-            (field, _, factor), (value, error, half) = _FIELDS[greek], sums.get(greek, _NOTHING)
-            value, half = factor * value + 0.0, factor * half
-            fields[field] = Estimate(value, factor * error, value - half, value + half)
-        yield LadderRow(*_place(name, trade, market), **fields)
+        return {name: each / gross for name, each in exposures.items()} if gross else {None: 1.0}
 
 
 def _place(name: str | None, trade: Trade, market: Market) -> _Place:
@@ -135,12 +149,14 @@ def _place(name: str | None, trade: Trade, market: Market) -> _Place:
     return name, None
 
 
-def _sum(rows: Sequence[LadderRow]) -> LadderRow:
-    if len(rows) == 1:
-        return rows[0]
-    columns = {field: [each for row in rows if (each := getattr(row, field))] for field in HEADINGS}
-    sums: dict[str, Any] = {field: sum_of_estimates(column) for field, column in columns.items() if column}
-    return dataclasses.replace(rows[0], **sums)
+def _sum(parts: Sequence[Mapping[str, Sequence[float]]]) -> dict[str, Estimate]:
+    """Errors add, as in any total."""
+    sums = {}
+    for greek, (field, _, factor) in _FIELDS.items():
+        if rows := [part[greek] for part in parts if greek in part]:
+            value, error, half = [factor * sum(column) + 0.0 for column in zip(*rows, strict=True)]
+            sums[field] = Estimate(value, error, value - half, value + half)
+    return sums
 
 
 def column_places(title: str, by_asset: Sequence[Sequence[float]]) -> int:

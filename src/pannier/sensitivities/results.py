@@ -1,7 +1,7 @@
 """A trade's Greeks as users get them, and as the flat table in which they are computed and added up."""
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -10,10 +10,9 @@ import numpy as np
 from pannier.contracts.trades import Trade
 from pannier.core.arrays import Floats
 from pannier.core.books import Book
-from pannier.core.checks.spec import FrozenDict
 from pannier.core.errors import InputError
 from pannier.core.extras import install_hint
-from pannier.core.results import Estimate, Price, SmileFit, figure, plain
+from pannier.core.results import Estimate, Price, SmileFit, plain
 from pannier.market.market import Market, risk_factors
 from pannier.sensitivities.figures import Label
 from pannier.sensitivities.ladder import Ladder
@@ -28,7 +27,6 @@ KINDS = (
 )
 # What a portfolio adds for a trade that has no figures of the first kind.
 _FALLBACKS = {"partial_delta": "delta", "partial_gamma": "gamma", "bucket_delta": "delta", "bucket_vega": "vega"}
-_ZERO = Estimate(0.0, 0.0, 0.0, 0.0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -148,52 +146,6 @@ class GreeksTable:
         value, stderr, half = self.figures[:, :, self.labels.index(("value",))]
         return Estimate(value, stderr, value - half, value + half)
 
-    def result(
-        self, order: Mapping[str, int], ladder: bool, backend: str, seconds: float, by_month: Ladder, **others: Any
-    ) -> Greeks:
-        """Returns the table as users get it. `order` gives each asset's position in the market."""
-        if ladder:
-            values, stderr, half = np.pad(self.figures, ((0, 0), (0, 0), (0, 1))) + 0.0
-            columns = np.array([values, stderr, values - half, values + half]).transpose(2, 0, 1)
-            estimates = [Estimate(*(figure(part, ladder) for part in column)) for column in columns]
-        else:
-            rows = (self.figures[:, 0].T + 0.0).tolist()
-            estimates = [*[Estimate(value, error, value - half, value + half) for value, error, half in rows], _ZERO]
-        layout = _layout(self.labels, tuple(sorted(self.assets, key=order.__getitem__)))
-        fields = dict(_filled(layout, estimates))
-        price = vars(fields.pop("value")).values()
-        backend = "gpu" if self.on_gpu else backend
-        run = self.paths, self.converged, backend, seconds, self.biased, ", ".join(sorted(self.methods)) or "auto"
-        fields["smile_fit"], fields["ladder"] = FrozenDict(self.smile_fits) or None, by_month
-        return Greeks(*price, *run, **(fields | others))  # type: ignore[call-arg, arg-type]
-
-
-@functools.lru_cache(maxsize=1024)
-def _layout(labels: tuple[Label, ...], names: tuple[str, ...]) -> dict[str, Any]:
-    """Returns the fields of `Greeks` with each figure's place among `labels`, or −1 for an asset that has none."""
-    by_kind: dict[str, dict[Label, int]] = {}
-    for place, label in enumerate(labels):
-        by_kind.setdefault(label[0], {})[label[1:]] = place
-    return {kind: _nested(kind, found, names) for kind, found in by_kind.items()}
-
-
-def _nested(kind: str, found: Mapping[Label, int], names: Sequence[str]) -> Any:
-    if () in found:
-        return found[()]
-    if kind in ("gamma", "partial_gamma", "cega"):
-        return {a: {b: found.get((a, b)) or found.get((b, a), -1) for b in names} for a in names}
-    if kind == "pillar_vega":
-        by_name: dict[str, dict[Any, int]] = {}
-        for (name, time), place in found.items():
-            by_name.setdefault(name, {})[time] = place
-        return {name: by_name[name] for name in names if name in by_name}
-    listed = [name for (name,) in found] if kind.startswith(("bucket", "rho")) else names
-    return {name: found.get((name,), -1) for name in listed}
-
-
-def _filled(layout: dict[Any, Any], estimates: Sequence[Estimate]) -> FrozenDict[Any, Any]:
-    return FrozenDict({key: estimates[at] if type(at) is int else _filled(at, estimates) for key, at in layout.items()})
-
 
 def own_currency(market: Market) -> str:
     """The market's own key in `rho_by_currency`."""
@@ -221,23 +173,24 @@ def total(tables: Sequence[GreeksTable], ladder: bool = False) -> GreeksTable:
     for table in tables:
         by_labels.setdefault(table.labels, []).append(table.figures)
     kinds = {label[0] for labels in by_labels for label in labels}
-    sums: dict[Label, Floats] = {}
-    for labels, own in by_labels.items():
+    sources = {labels: _with_fallbacks(labels, kinds) for labels in by_labels}
+    places = {label: place for place, label in enumerate(dict.fromkeys(itertools.chain(*sources.values())))}
+    sums = np.zeros((3, tables[0].figures.shape[1] if ladder else 1, len(places)))
+    for own, columns in zip(by_labels.values(), sources.values(), strict=True):
         figures = np.sum(own, axis=0) if ladder else np.concatenate(own, axis=1).sum(axis=1, keepdims=True)
-        for label, column in _with_fallbacks(labels, figures, kinds):
-            sums[label] = sums.get(label, 0.0) + column
-    return _joined(tables, tuple(sums), np.stack(list(sums.values()), axis=2))
+        sums[:, :, [places[label] for label in columns]] += figures.take(list(columns.values()), axis=2)
+    return _joined(tables, tuple(places), sums)
 
 
-def _with_fallbacks(labels: Sequence[Label], figures: Floats, kinds: set[str]) -> Iterable[tuple[Label, Floats]]:
-    """Yields each label with its figures, and any `kinds` that the labels lack.
+def _with_fallbacks(labels: Sequence[Label], kinds: set[str]) -> dict[Label, int]:
+    """Returns each label's column, and columns for any `kinds` that the labels lack.
 
     Without a smile a delta or gamma is its own partial one, and without pillars an asset is its own bucket.
     """
-    columns = list(zip(labels, figures.transpose(2, 0, 1), strict=True))
-    yield from columns
+    columns = {label: at for at, label in enumerate(labels)}
     for kind in sorted((kinds & _FALLBACKS.keys()) - {label[0] for label in labels}):
-        yield from (((kind, *label[1:]), column) for label, column in columns if label[0] == _FALLBACKS[kind])
+        columns |= {(kind, *label[1:]): at for at, label in enumerate(labels) if label[0] == _FALLBACKS[kind]}
+    return columns
 
 
 def _joined(tables: Sequence[GreeksTable], labels: tuple[Label, ...], figures: Floats) -> GreeksTable:
