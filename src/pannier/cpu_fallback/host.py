@@ -7,18 +7,20 @@ and a *wave* is the work between two checks of progress.
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from pannier.core.arrays import Floats
-from pannier.kernels.backend import Integrand
+from pannier.kernels.backend import Check, Integrand
 from pannier.kernels.plans import Block
 from pannier.kernels.set_up import SetUpBackend
 
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
+
+    from pannier.cpu_fallback.overlap import Overlap
 
 _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
@@ -75,6 +77,7 @@ class HostBackend(SetUpBackend):
         _keep_freed_memory()
         self.workers = threads or core_count()
         self._pool: ThreadPoolExecutor | None = None
+        self._overlap: Overlap | None = None
 
     def wave_blocks(self, cells: int) -> int:
         return self.workers * max(2, self.wave_cells // cells)
@@ -87,13 +90,30 @@ class HostBackend(SetUpBackend):
         """Returns `work` on each part, in order. They are shared among the threads if their `cells` repay that."""
         if self.workers == 1 or len(parts) == 1 or cells < _LEAST_THREADED_CELLS:
             return list(map(work, parts))
+        return list(self._threads().map(work, parts))
+
+    def overlapped(
+        self, work: Callable[[_Part, Check], _Result], items: Iterable[_Part], check: Check
+    ) -> Iterator[_Result]:
+        if self.workers == 1:
+            return super().overlapped(work, items, check)
+        from pannier.cpu_fallback.overlap import Overlap
+
+        self._threads()  # before several threads ask for them at once
+        self._overlap = self._overlap or Overlap()
+        return self._overlap.results(work, items, check)
+
+    def _threads(self) -> "ThreadPoolExecutor":
         if self._pool is None:
             from concurrent.futures import ThreadPoolExecutor
 
             self._pool = ThreadPoolExecutor(self.workers, "pannier")
-        return list(self._pool.map(work, parts))
+        return self._pool
 
     def close(self) -> None:
+        if self._overlap is not None:
+            self._overlap.close()
+            self._overlap = None
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
             self._pool = None

@@ -12,9 +12,9 @@ import contextlib
 import contextvars
 import dataclasses
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,10 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKernel, Sampler, Stream
 from pannier.kernels.stacked import StackedOptions
 from pannier.kernels.stacked_greeks import StackedGreeks
+
+Check = Callable[[], object]
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 # The cells from which `auto` gives work to a GPU. One core takes about a quarter of a second over them, which is
 # thousands of times the latency of their few dozen launches. It is a constant, so that threads change no digit.
@@ -144,6 +148,15 @@ class Backend(abc.ABC):
         """Sums (outputs, paths) on the device to (scrambles, outputs) on the host, in double precision."""
         by_scramble = values.reshape(-1, len(block.scrambles), block.count)
         return self.to_host(by_scramble.sum(axis=2, dtype=np.float64)).T
+
+    def overlapped(
+        self, work: Callable[[_Item, Check], _Result], items: Iterable[_Item], check: Check
+    ) -> Iterator[_Result]:
+        """Yields `work` on each item, in order. A backend with threads works on some while the next are being made.
+
+        `check` is called in this thread, and may raise to stop the run. `work` must often call the check that it gets.
+        """
+        return (work(item, check) for item in items)
 
     def for_work(self, cells: int) -> "Backend":
         """Returns the backend for that much work, which under `auto` may be a GPU. Arrays cannot pass between them."""

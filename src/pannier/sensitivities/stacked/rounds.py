@@ -5,7 +5,6 @@ tested only where it would be alone.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +20,7 @@ from pannier.estimators.stacked.lookahead import Lookahead
 from pannier.estimators.stacked.rounds import stacked_stream
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Block
+from pannier.kernels.stacked import StackedOptions
 from pannier.kernels.stacked_greeks import StackedGreeks
 from pannier.sensitivities.stacked.rows import Rows
 
@@ -72,11 +72,16 @@ class Remainders:
     floors: Floats
     tolerance: Callable[[Floats], Floats]
 
-    @functools.cached_property
-    def mirror(self) -> StackedGreeks:
-        options = self.plan.options
-        signs = np.where(np.arange(options.width - 1) < _LEADING_NORMALS, 1.0, -1.0)
-        return StackedGreeks(dataclasses.replace(options, factors=options.factors * signs), self.plan.links)
+    def with_mirrors(self) -> tuple[StackedGreeks, Ints]:
+        """The plan with a second row for each law that is mirrored, and for every row the place of that second."""
+        plan, is_mirrored = self.plan, self.mirrored.repeat(self.rows.laws)
+        places = len(is_mirrored) - 1 + is_mirrored.cumsum()
+        if is_mirrored.any():
+            rows = np.append(np.arange(len(is_mirrored)), np.flatnonzero(is_mirrored))
+            options = StackedOptions(*[column[rows] for column in vars(plan.options).values()])
+            options.factors[len(is_mirrored) :, :, _LEADING_NORMALS:] *= -1
+            plan = StackedGreeks(options, plan.links.select(rows))
+        return plan, places
 
     def laws_of(self, entries: Ints) -> Ints:
         return (entries[:, None] * self.rows.laws + np.arange(self.rows.laws)).ravel()
@@ -99,7 +104,7 @@ def simulate(
     remainders: Remainders, backend: Backend, method: Method, estimates: FigureEstimates, check: Callable[[], object]
 ) -> None:
     """Records the strikes that meet their tolerance within `MOST_PATHS`, or all if `method` fixes the paths."""
-    plan, active = remainders.plan, np.flatnonzero(remainders.are_valid)
+    (plan, mirrors), active = remainders.with_mirrors(), np.flatnonzero(remainders.are_valid)
     stream = stacked_stream(method, plan.options.width)
 
     def figure_sums(entries: Ints, blocks: Sequence[Block]) -> Floats:
@@ -107,10 +112,10 @@ def simulate(
         for start in range(0, len(entries), step := max(1, backend.wave_cells // cells)):
             check()
             wave = entries[start : start + step]
-            sums = backend.stacked_greek_sums(plan, remainders.laws_of(wave), stream, blocks)
-            if (twice := remainders.mirrored[wave].repeat(remainders.rows.laws)).any():
-                second = backend.stacked_greek_sums(remainders.mirror, remainders.laws_of(wave)[twice], stream, blocks)
-                sums[twice] = (sums[twice] + second) / 2
+            laws, twice = remainders.laws_of(wave), remainders.mirrored[wave].repeat(remainders.rows.laws)
+            both = backend.stacked_greek_sums(plan, np.append(laws, mirrors[laws[twice]]), stream, blocks)
+            sums = both[: len(laws)]
+            sums[twice] = (sums[twice] + both[len(laws) :]) / 2
             parts.append(remainders.rows.figures(sums, remainders.laws_of(remainders.strikes[wave])))
         return np.concatenate(parts)
 
@@ -139,7 +144,8 @@ def simulate(
         values, stderr, quantile, ratios = remainders.intervals(at, method, total[:, due], counts, halves)
         done, paths = ratios <= 1, SCRAMBLES * goal * (1 + remainders.mirrored[active[due]])
         estimates.record(at[done], values[done], stderr[done], quantile, paths[done])
-        # Errors fall about as 1 / n at first, and then as n^-0.85. A strike that would miss the cap leaves now.
+        # Errors fall as fast as 1 / n² at first, while the leading normal is coarsely sampled, and then as n^-0.85.
+        # A strike that would miss the cap leaves now.
         room = SCRAMBLES * most / paths
-        is_hopeful = ~done & (ratios < room ** (1.0 if SCRAMBLES * goal == FEWEST_PATHS else 0.85))
+        is_hopeful = ~done & (ratios < room ** (2.0 if SCRAMBLES * goal == FEWEST_PATHS else 0.85))
         goals[due] = np.where(is_hopeful, goal * np.minimum(error_bars.growth(ratios), room), np.inf)

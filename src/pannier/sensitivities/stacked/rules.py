@@ -8,7 +8,7 @@ own columns. No bit of those depends on the rest of the pool.
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -103,28 +103,34 @@ class Differentiable(NamedTuple):
     caveats: tuple[Caveat, ...] = ()
 
 
-def underlyings_of(
-    stacks: Sequence[ProblemStack],
-    market: Market,
-    wanted: frozenset[str],
-    check: Callable[[], object],
-) -> list[dict[int, Differentiable]]:
-    """Returns each stack's underlyings by row. One that is left out is for the general estimator."""
-    found, pools = [dict[int, Differentiable]() for _ in stacks], dict[tuple[int, ...], list[tuple[int, int]]]()
-    for at, stack in enumerate(stacks):
-        check()
-        for row in {member.underlying for member in stack.members}:
+class Underlyings:
+    """The underlyings of some stacks. A pool's chain rule is built when the first of its stacks is asked for."""
+
+    def __init__(self, stacks: Sequence[ProblemStack], market: Market, wanted: frozenset[str]) -> None:
+        self._stacks, self._market, self._wanted = stacks, market, wanted
+        self._found = [dict[int, Differentiable]() for _ in stacks]
+        self._pools: dict[tuple[int, ...], list[tuple[int, int]]] = {}
+        for at, stack in enumerate(stacks):
             if isinstance(stack.source, LognormalLaws):
-                pools.setdefault(stack.source.underlyings[row].prices, []).append((at, row))
-            else:
+                for row in {member.underlying for member in stack.members}:
+                    self._pools.setdefault(stack.source.underlyings[row].prices, []).append((at, row))
+
+    def of(self, at: int) -> dict[int, Differentiable]:
+        """Returns one stack's underlyings by row. One that is left out is for the general estimator."""
+        stack, found = self._stacks[at], self._found[at]
+        for row in {member.underlying for member in stack.members}:
+            if not isinstance(stack.source, LognormalLaws):
                 with contextlib.suppress(InputError):
-                    found[at][row] = _reduced(stack, row, stack.source[row], market, wanted)
-    for places in pools.values():
-        step = _POOL_TERMS // max(stacks[at].forwards.shape[1] for at, _ in places)
+                    found[row] = _reduced(stack, row, stack.source[row], self._market, self._wanted)
+            elif places := self._pools.pop(stack.source.underlyings[row].prices, None):
+                self._build(places)
+        return {row: each for row, each in found.items() if each.laws and each.laws[0].fits}
+
+    def _build(self, places: list[tuple[int, int]]) -> None:
+        step = _POOL_TERMS // max(self._stacks[at].forwards.shape[1] for at, _ in places)
         for start in range(0, len(places), step):
-            for (at, row), law in _pooled(stacks, places[start : start + step], market, wanted):
-                found[at][row] = Differentiable((law,))
-    return [{row: each for row, each in own.items() if each.laws and each.laws[0].fits} for own in found]
+            for (at, row), law in _pooled(self._stacks, places[start : start + step], self._market, self._wanted):
+                self._found[at][row] = Differentiable((law,))
 
 
 def _rule_of(inputs: ChainRuleInputs, market: Market) -> DenseRule | None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from pannier.contracts.trades import Trade
+from pannier.core.books import slices_by_cost
 from pannier.core.caveats import Caveat
 from pannier.core.errors import InputError
 from pannier.core.method import Method
@@ -13,17 +14,22 @@ from pannier.estimators.stacked.engines import allows_stacking
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.stacked import with_rungs
-from pannier.problem.batch.stacks import Member, reduce_batch
+from pannier.problem.batch.stacks import Member, ProblemStack, reduce_batch
 from pannier.sensitivities.results import GreeksTable, along_ladder, listed_assets
 from pannier.sensitivities.stacked.engine import estimate_rows
+from pannier.sensitivities.stacked.rounds import FigureEstimates
 from pannier.sensitivities.stacked.rows import Rows, Shape
-from pannier.sensitivities.stacked.rules import Differentiable, underlyings_of
+from pannier.sensitivities.stacked.rules import Differentiable, Underlyings
 
 _POOLED_STACKS = 24  # that are held at once, at a few megabytes each, so that their trades share chain rules
 _GROUP_CELLS = 1 << 19  # the numbers in one array of a group of trades
+_OVERLAPPED_TRADES = 32  # fewer do not repay starting threads
 _AUTO = frozenset(["auto"])
 
-_Group = list[tuple[Member, Differentiable]]
+
+class _Group(NamedTuple):
+    shape: Shape
+    members: list[tuple[Member, Differentiable]]
 
 
 class Tabled(NamedTuple):
@@ -51,17 +57,26 @@ def stacked_tables(
         return
     started, (problems, owners) = time.perf_counter(), with_rungs(trades, market)
     simple, rungs = [*trades, *(trades[owner] for owner in owners)], dict[int, list[Tabled]]()
-    for shape, group, shared in _groups(problems, market, wanted, check, started):
-        started = time.perf_counter()
-        rows = Rows.of(shape, [(member, each.laws) for member, each in group], risk_factors(market).rates.short_rate)
+    stacks, short_rate = reduce_batch(problems, market), risk_factors(market).rates.short_rate
+    reducing, started = (time.perf_counter() - started) / len(problems), time.perf_counter()
+
+    def estimated(group: _Group, own_check: Callable[[], object]) -> tuple[_Group, FigureEstimates | None]:
+        rows = Rows.of(group.shape, [(member, each.laws) for member, each in group.members], short_rate)
         try:
             with backend.translating_memory_errors():
-                estimates = estimate_rows(rows, method, backend, check)
+                return group, estimate_rows(rows, method, backend, own_check)
         except InputError:  # the device is full, and each trade alone may fit
+            return group, None
+
+    groups, is_long = _groups(stacks, market, wanted, check), len(problems) >= _OVERLAPPED_TRADES
+    for group, estimates in (
+        backend.overlapped(estimated, groups, check) if is_long else (estimated(each, check) for each in groups)
+    ):
+        if estimates is None:
             continue
         paths, converged, is_done = estimates.paths.tolist(), estimates.converged.tolist(), estimates.is_done.tolist()
-        end, found, seconds = 0, [], shared + (time.perf_counter() - started) / len(group)
-        for member, (laws, caveats) in group:
+        end, found, seconds = 0, [], reducing + (time.perf_counter() - started) / len(group.members)
+        for member, (laws, caveats) in group.members:
             own = slice(end, end := end + len(member.payoff.strikes))
             if not all(is_done[own]):
                 continue
@@ -78,29 +93,24 @@ def stacked_tables(
                 _, tables, notes, times = zip(*sorted(rungs.pop(owner), key=lambda each: each.trade), strict=True)
                 found.append(Tabled(owner, along_ladder(tables), tuple(itertools.chain(*notes)), sum(times)))
         yield found
+        started = time.perf_counter()
 
 
 def _groups(
-    trades: Sequence[Trade | None], market: Market, wanted: frozenset[str], check: Callable[[], object], started: float
-) -> Iterator[tuple[Shape, _Group, float]]:
-    """Yields groups of trades of one shape, with the seconds that each trade's reduction and chain rule took."""
-    remaining = reduce_batch(trades, market)
-    reducing = (time.perf_counter() - started) / len(trades)
-    while True:
-        started, by_shape = time.perf_counter(), dict[Shape, _Group]()
-        if not (stacks := list(itertools.islice(remaining, _POOLED_STACKS))):
-            return
-        for stack, found in zip(stacks, underlyings_of(stacks, market, wanted, check), strict=True):
-            for member in stack.members:
-                if (each := found.get(member.underlying)) is not None:
-                    by_shape.setdefault(Shape.of(member, each.laws), []).append((member, each))
-        seconds = reducing + (time.perf_counter() - started) / sum(len(stack.members) for stack in stacks)
-        for shape, members in by_shape.items():
-            group, strikes, most = _Group(), 0, _GROUP_CELLS // shape.cells
-            for entry in members:
-                if group and strikes >= most:
-                    yield shape, group, seconds
-                    group, strikes = [], 0
-                group.append(entry)
-                strikes += len(entry[0].payoff.strikes)
-            yield shape, group, seconds
+    remaining: Iterator[ProblemStack], market: Market, wanted: frozenset[str], check: Callable[[], object]
+) -> Iterator[_Group]:
+    """The widest come first, so that they are being simulated while the chain rules of the rest are built."""
+    while stacks := list(itertools.islice(remaining, _POOLED_STACKS)):
+        underlyings, widths = Underlyings(stacks, market, wanted), [stack.forwards.shape[1] for stack in stacks]
+        for width in sorted(set(widths), reverse=True):
+            by_shape: dict[Shape, list[tuple[Member, Differentiable]]] = {}
+            for at in (at for at, own in enumerate(widths) if own == width):
+                check()
+                found = underlyings.of(at)
+                for member in stacks[at].members:
+                    if (each := found.get(member.underlying)) is not None:
+                        by_shape.setdefault(Shape.of(member, each.laws), []).append((member, each))
+            for shape, members in by_shape.items():
+                strikes = [len(member.payoff.strikes) for member, _ in members]
+                for part in slices_by_cost(strikes, _GROUP_CELLS // shape.cells):
+                    yield _Group(shape, members[part])
