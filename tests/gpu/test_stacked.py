@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import pannier as pn
 from benchmarks.workloads import two_assets
@@ -32,8 +33,10 @@ def options(sizes):
     factors = rng.normal(0.0, 0.1, (rows, width, width - 1)) / np.sqrt(sizes)[:, None, None]
     factors[:, :, 0] += 0.1
     factors[~(is_term[:, :, None] & is_term[:, None, 1:])] = np.nan
-    by_term = (np.where(is_term, each, np.nan) for each in (forwards, forwards, slopes, 0.3 + slopes))
-    by_row = strikes, roots, roots - 8, roots + 8, np.full(rows, 0.4), 0.01 * plans.normals(rows, 7)
+    outward = np.where(roots < 0, -1.0, 1.0)
+    masses = outward[:, None] * norm.cdf(outward[:, None] * (slopes - roots[:, None]))
+    by_term = (np.where(is_term, each, np.nan) for each in (forwards, forwards, slopes, masses))
+    by_row = strikes, roots, roots - 8, roots + 8, outward * norm.cdf(-abs(roots)), 0.01 * plans.normals(rows, 7)
     scales = rng.uniform(1, 1.3, (rows, min(6, width - 1)))
     return StackedOptions(sizes, np.arange(rows) % 2 == 1, ~is_spread, *by_row, scales, *by_term, factors)
 
@@ -77,7 +80,8 @@ def with_links(plan, drivers, columns):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "drivers", "columns"), [([2, 2], 2, 2), ([5, 2, 21, 8], 3, 0), ([9, 4], 0, 0), ([128, 3], 3, 3)]
+    ("sizes", "drivers", "columns"),
+    [([2, 2], 2, 2), ([5, 2, 21, 8], 3, 0), ([9, 4], 0, 0), ([6, 3], 1, 3), ([7, 4], 2, 4), ([128, 3], 3, 3)],
 )
 def test_the_partials_are_numpys(gpu, sizes, drivers, columns):
     plan = with_links(options(sizes), drivers, columns)

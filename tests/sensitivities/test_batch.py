@@ -1,6 +1,8 @@
 """Greeks as a batch: against the general estimator, whatever the rest of the book, and with honest intervals."""
 
 import dataclasses
+import json
+import threading
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import pytest
 import pannier as pn
 from pannier.sensitivities import batch
 from pannier.sensitivities.greeks import book_greeks
+from pannier.sensitivities.trade_greeks import sum_of_greeks
 from tests.sensitivities.kinds import KINDS, MARKET, trades_of
 from tests.sensitivities.support import assert_within_intervals, flat, mixed
 
@@ -57,7 +60,7 @@ def test_every_model_and_kind_of_leg(request):
 
 @pytest.mark.usefixtures("only_stacked")
 def test_a_trade_gets_the_same_bits_alone_and_in_any_book():
-    forwards = pn.greeks(BOOK, MARKET, QUICK).results
+    forwards = pn.greeks(BOOK, MARKET, dataclasses.replace(QUICK, threads=3)).results
     backwards = pn.greeks(BOOK[::-1], MARKET, dataclasses.replace(QUICK, threads=1)).results[::-1]
     for trade, *in_books in zip(BOOK, forwards, backwards, strict=True):
         for each in in_books:
@@ -93,6 +96,28 @@ def test_a_long_book_runs_in_chunks_and_can_be_stopped(monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         pn.greeks(trades, MARKET, progress=stop)
+
+
+@pytest.mark.parametrize("only", [None, ["vega", "theta"]])
+def test_a_jobs_json_is_that_of_the_objects(only):
+    others = [pn.Position("oil", 3), pn.Call(AVERAGE, "ATM"), pn.Call(AVERAGE, 70) - pn.Put(AVERAGE, 60)]
+    found = book_greeks([*BOOK, *others], MARKET, QUICK, only=only)
+    for each in [*found, sum_of_greeks(found, MARKET)]:
+        assert json.dumps(each.to_dict()) == json.dumps(each.result(MARKET).to_dict())
+
+
+def test_a_book_that_is_stopped_leaves_no_thread_running():
+    before, callers = set(threading.enumerate()), []
+
+    def stop(step):
+        callers.append(threading.current_thread())
+        if len(set(threading.enumerate()) - before) > 1 or step.fraction:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pn.greeks(trades_of("crack", 40), MARKET, pn.Method(paths=2**15, threads=2), progress=stop)
+    assert set(threading.enumerate()) <= before
+    assert set(callers) == {threading.current_thread()}
 
 
 def coverage(kind, count, seeds, method, paths):

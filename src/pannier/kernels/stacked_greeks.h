@@ -73,11 +73,13 @@ PANNIER_INLINE void add_piece_sums(const StackedLinks<RealOf<V>> plan, Rows<V> l
   for (int i = 0; i < held; ++i) by_rate[i] += sums[i];
 }
 
-// Most options have one or two drivers, and flat vols give two columns.
+// Most options have one or two drivers, and flat vols give two columns. A GPU's compiler would move the running sums
+// to global memory, so there they stay in the scratch rows.
 template <class V>
 PANNIER_INLINE void add_hessian_piece(const StackedLinks<RealOf<V>>& links, Rows<V> left, Rows<V> right,
                                       Rows<V> partials) {
-  if (links.sizes.drivers == 1) add_piece_sums<1, 0>(links, left, right, partials);
+  if constexpr (sizeof(V) == sizeof(RealOf<V>)) add_piece_sums<0, 0>(links, left, right, partials);
+  else if (links.sizes.drivers == 1) add_piece_sums<1, 0>(links, left, right, partials);
   else if (links.sizes.drivers != 2) add_piece_sums<0, 0>(links, left, right, partials);
   else if (links.sizes.columns != 2) add_piece_sums<2, 0>(links, left, right, partials);
   else add_piece_sums<2, 2>(links, left, right, partials);

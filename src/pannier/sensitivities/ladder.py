@@ -87,7 +87,7 @@ class Ladder(Sequence[LadderRow]):
             return order[place[0]], factors.positions.get(f"{place[0]}:{place[1]}", 0), place[1] or ""
 
         rows = ((place, _sum(by_place[place])) for place in sorted(by_place, key=position))
-        has_risk = (LadderRow(*place, **sums) for place, sums in rows if any(each.value for each in sums.values()))
+        has_risk = (LadderRow(asset, month, **sums) for (asset, month), sums in rows if any(map(float, sums.values())))
         return cls(tuple(has_risk), market.date, market.currency)
 
 

@@ -44,11 +44,11 @@ class TradeGreeks(NamedTuple):
             estimates = [Estimate(*(figure(part, True) for part in column)) for column in columns]
         else:
             estimates = [Estimate(value, error, value - half, value + half) for value, error, half in self._rows()]
-        fields = dict(_filled(_layout(table.labels, self.names), estimates))
-        price = vars(fields.pop("value")).values()
+        fields = {**_filled(_layout(table.labels, self.names), estimates), **self.others}
+        price = vars(fields.pop("value"))
         fields["smile_fit"] = FrozenDict(table.smile_fits) or None
         fields["ladder"] = None if market is None else Ladder.of(self.ladder_parts, market)
-        return Greeks(*price, *self._run(), **fields, **self.others)  # type: ignore[call-arg, arg-type]
+        return Greeks(**price, **dict(zip(_RUN, self._run(), strict=True)), **fields)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns `Greeks.to_dict`. For a book, building the objects first would take longer than the simulation."""

@@ -37,7 +37,7 @@ _CHECKED_POINTS = np.linspace(0, 1, 33)  # of the range of z, at which a path mi
 _LEAST_RESIDUAL = 1e-12  # of a variance. With less, one normal drives the sum, and the general estimator is exact
 _WIDENING_POWER = 1.5  # as for prices, but Greeks do best with the lesser factors less widened
 # Antithetic pairs pay where the controls' series converges slowly, by this ratio, and there are more terms than this.
-_HARD_RATIO, _MANY_TERMS = 0.15, 24
+_HARD_RATIO, _MANY_TERMS = 0.08, 8
 _MORO_ERROR = 1e-7  # the bias from Moro's inverse normal, as a share of what is simulated
 _SQUARED_MARGIN = 40.0  # added to z²: such paths must be exp(−20) times as likely as those at the design point
 
