@@ -91,12 +91,14 @@ def test_every_revaluation_follows_the_smile_and_the_vols(revaluation):
     assert found.pnl[: len(moves)] == pytest.approx(values - values[-1], rel=0.01, abs=1e-4)
 
 
-def test_the_self_check_sees_a_revaluation_that_holds_the_vols(monkeypatch):
-    *kind, trade = CASES["put by moneyness"]
+@pytest.mark.parametrize("case", ["put by moneyness", "geometric"])
+def test_the_self_check_sees_a_revaluation_that_holds_the_vols(monkeypatch, case):
+    *kind, trade = CASES[case]
     moves = np.linspace(-0.1, 0.1, 10)
     values = np.array([pn.price(trade, market(*kind, each), ACCURATE).value for each in (*moves, 0.0)])
     held = "pannier.risk.revaluation.vol_response.VolResponse.multipliers"
     monkeypatch.setattr(held, lambda _, moves: np.ones((1, moves.shape[1])))
+    monkeypatch.setattr("pannier.risk.revaluation.plain_smiles.Smiles", lambda *_: None)
     found = pn.value_at_risk([trade], market(*kind), horizon=0, scenarios={"X": moves}, confidence=0.5)
     assert found.check.corrected
     assert abs(found.check.errors[0].es.value) > 0.05 * found.es.value

@@ -3,6 +3,7 @@
 A case returns raw sums from a backend, with a column for each output. A path kernel's case has that kernel's name.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +19,15 @@ from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
 from pannier.kernels.conditioning import CONTROL_POWERS, Conditioning
 from pannier.kernels.exercise_region import ExerciseRegion
 from pannier.kernels.greeks import ChainRuleKernel, ChainRulePlan, ConditionalGreeks, CovarianceTables, ExpectedShares
-from pannier.kernels.horizon import HorizonTrade, HorizonUnderlying, HorizonValues, ScenarioConditioning, VolTables
+from pannier.kernels.horizon import (
+    HorizonTrade,
+    HorizonUnderlying,
+    HorizonValues,
+    PriceSmile,
+    ScenarioConditioning,
+    Smiles,
+    VolTables,
+)
 from pannier.kernels.intervals import IntervalValues
 from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKernel, Sampler, SparseStage
 from pannier.kernels.stacked import StackedOptions
@@ -83,7 +92,9 @@ def _conditional_greeks() -> ConditionalGreeks:
 
 
 def _horizon_values(count: int) -> HorizonValues:
-    """A call and a digital on one settled term and a spread of `count` open ones, at two nodes. Then the vols move."""
+    """A call and a digital on one settled term and a spread of `count` open ones, at two nodes. Then the vols move, and
+    last they are read from smiles.
+    """
     levels = np.array([0.2, *(1.8 * _numbers(count - 1) / (count - 1)), -0.6])
     terms = levels, np.arange(count + 1)[:, None] % 4, _numbers(count + 1, 1)
     nodes = np.array([0.4, 0.6]), 0.9 + 0.1 * _numbers(2, count)
@@ -92,7 +103,11 @@ def _horizon_values(count: int) -> HorizonValues:
         terms[1][1:].repeat(2, axis=1), _numbers(count, 2, 2), 0.1 * _numbers(2, count, 2), 0.01 * _numbers(count, 2, 2)
     )
     moved = HorizonUnderlying(*terms, 0.01 * (0.5 + np.eye(2 * count)), np.full(2 * count, 0.05), 1e-3, *nodes, vols)
-    rows, kinds = np.arange(4), [(held, False), (held, True), (moved, False)]
+    vols = VolTables(terms[1][1:], _numbers(count, 1, 2), 0.1 * _numbers(2, count, 1), 0.01 * _numbers(count, 1, 1))
+    cubics = np.array([[0.8, 2.0, -1.0, 0.1, -0.2, 0.3], [0.7, 0.5, 0.1, -0.1, 0.2, 0.1]])
+    first, last = PriceSmile(np.array([0.6, 0.3]), cubics, True), PriceSmile(np.ones(1), cubics[:1], False)
+    read = dataclasses.replace(held, vols=vols, smiles=Smiles(1.7, True, [first] * (count - 1) + [last]))
+    rows, kinds = np.arange(4), [(held, False), (held, True), (moved, False), (read, False)]
     return HorizonValues([HorizonTrade(each, rows, 1.7, 1, digital, 1.5, -0.1) for each, digital in kinds], 2)
 
 

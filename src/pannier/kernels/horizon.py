@@ -17,7 +17,7 @@ from pannier.kernels.plans import Packed, pack
 
 # What a block of GPU threads keeps in its 48 kB of shared memory: scratch rows, and one underlying's tables.
 SHARED_ROWS, SHARED_REALS, SHARED_INTS = 40, 768, 256
-_SIZES = 6  # the ints of an underlying before its sources
+_SIZES = 7  # an underlying's first ints. The last counts those of its smiles, which come before its sources
 
 
 class VolTables(NamedTuple):
@@ -33,6 +33,40 @@ class VolTables(NamedTuple):
     integrated_covariance: Floats  # (open, links, links)
 
 
+class PriceSmile(NamedTuple):
+    """A price's vol multiplier is √(Σ weights × σ²), over the vols σ that are read from some pillars of its surface.
+
+    They are read at x: the moneyness, times the price's growth if the surface `is_by_strike`. A row of `cubics` has the
+    vol at the first knot, and then m, k, c₁, c₂, c₃ for each piece, which adds c₁t + c₂t² + c₃t³ at t = mx + k, kept
+    between 0 and 1. A vol with no smile has no pieces.
+    """
+
+    weights: Floats
+    cubics: Floats
+    is_by_strike: bool
+
+
+class Smiles(NamedTuple):
+    """The smiles that each scenario reads at `strike`, `by_term` for the open terms, which have one part each.
+
+    With `is_shifted`, the input in a term's `VolTables.sources` is added to the vols that it reads.
+    """
+
+    strike: float
+    is_shifted: bool
+    by_term: Sequence[PriceSmile]
+
+    def tables(self) -> tuple[list[int], list[Floats]]:
+        """Each term's ints are where its price's reals start, its pillars, its pieces and `is_by_strike`."""
+        ints, reals, starts, end = list[int](), [np.array([self.strike, self.is_shifted])], dict[int, int](), 2
+        for smile in self.by_term:
+            if id(smile) not in starts:
+                reals += smile.weights, smile.cubics
+                starts[id(smile)], end = end, end + smile.weights.size + smile.cubics.size
+            ints += starts[id(smile)], len(smile.weights), smile.cubics.shape[1] // 5, smile.is_by_strike
+        return ints, reals
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class HorizonUnderlying:
     """A sum of the terms levels[k] exp(Σ_j elasticities[k, j] inputs[sources[k, j]]), at the horizon.
@@ -43,6 +77,8 @@ class HorizonUnderlying:
 
     The kernel conditions on the normal along the sum's gradient. Where that explains at most `least_variance_ratio`
     times the sum of the terms' own variances, it conditions on the normal with the loadings `fallback_slopes` instead.
+
+    With `smiles`, the vols are also multiplied by what each scenario reads from those.
     """
 
     levels: Floats
@@ -54,6 +90,7 @@ class HorizonUnderlying:
     node_weights: Floats
     node_multipliers: Floats
     vols: VolTables | None = None
+    smiles: Smiles | None = None
 
     @property
     def open(self) -> int:
@@ -79,7 +116,8 @@ class HorizonUnderlying:
     def cost(self) -> float:
         """The cost of one option in one scenario, very roughly in nanoseconds of one core."""
         per_node = 5 + self.open * (2 + self.open * max(1, self.links**2) / 8)
-        return 1 + self.sources.size / 2 + len(self.node_weights) * per_node
+        reading = sum(each.cubics.size for each in self.smiles.by_term) / 25 if self.smiles else 0.0
+        return 1 + self.sources.size / 2 + reading + len(self.node_weights) * per_node
 
     @property
     def fits_shared_memory(self) -> bool:
@@ -89,12 +127,13 @@ class HorizonUnderlying:
     @functools.cached_property
     def packed(self) -> Packed:
         sizes = [self.settled, self.open, self.long_count, self.sources.shape[1], len(self.node_weights), self.links]
-        ints = [sizes, _repeats_marked(self.sources, self.elasticities)]
+        smile_ints, smile_reals = self.smiles.tables() if self.smiles else ([], [])
+        ints = [[*sizes, len(smile_ints)], smile_ints, _repeats_marked(self.sources, self.elasticities)]
         reals = [[self.least_variance_ratio], self.elasticities, self.levels, self.covariance, self.fallback_slopes]
         reals += [self.node_weights, self.node_multipliers]
         if self.vols is not None:
             ints.append(_repeats_marked(self.vols.sources.reshape(-1, 1), self.vols.coefficients.reshape(-1, 2)))
-            reals += self.vols[1:]
+            reals += [*self.vols[1:], *smile_reals]
         return pack(ints, reals)
 
 
@@ -161,8 +200,9 @@ class HorizonValues:
         for trade in self.trades:
             if last is None or trade.underlying is not last.underlying or trade.rows is not last.rows:
                 own_ints, own_reals = trade.underlying.packed
-                sources = own_ints[_SIZES:]
-                ints += [own_ints[:_SIZES], np.where(sources < 0, -1, trade.rows[sources])]
+                first = _SIZES + own_ints.item(_SIZES - 1)
+                sources = own_ints[first:]
+                ints += [own_ints[:first], np.where(sources < 0, -1, trade.rows[sources])]
                 reals.append(own_reals)
                 places = ints_end, len(own_ints), reals_end, len(own_reals)
                 ints_end, reals_end = ints_end + len(own_ints), reals_end + len(own_reals)

@@ -149,7 +149,7 @@ class Smile:
 
     def read(self, levels: Floats, pillars: Ints | None = None) -> tuple[Floats, Floats]:
         """The vol of each of `pillars`, by default all in turn, at its own level, and the slope there."""
-        knots, cubics = self._cubics
+        knots, cubics = self.cubics
         inside = np.clip(levels, knots[0], knots[-1])
         piece = np.searchsorted(knots[1:-1], inside, side="right")
         a, b, c, d = cubics[:, piece, np.arange(len(levels)) if pillars is None else pillars]
@@ -158,7 +158,7 @@ class Smile:
 
     def vols_at(self, levels: Floats, pillars: slice) -> Floats:
         """As `read`, for many `levels` in a row for each of `pillars`, and without the slopes."""
-        knots, cubics = self._cubics
+        knots, cubics = self.cubics
         inside = np.clip(levels, knots[0], knots[-1])
         piece = (
             sum((inside >= knot).view(np.int8) for knot in knots[1:-1])
@@ -173,7 +173,8 @@ class Smile:
         return ((a * x + b) * x + c) * x + d
 
     @functools.cached_property
-    def _cubics(self) -> tuple[Floats, Floats]:
+    def cubics(self) -> tuple[Floats, Floats]:
+        """The knots, and by piece and pillar the coefficients in the distance from its left knot, highest first."""
         knots = np.array(self.surface.strikes if self.is_by_strike else self.surface.moneyness)
         return knots, monotone_cubics(knots, np.transpose(self.surface.vols))
 

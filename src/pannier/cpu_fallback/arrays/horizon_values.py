@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from pannier.core.arrays import Floats, Ints
 from pannier.cpu_fallback.arrays.crossings import OUTWARD_TOLERANCE, OutwardSearch, column_dots, terms_at
-from pannier.kernels.horizon import HorizonTrade, HorizonUnderlying, HorizonValues
+from pannier.kernels.horizon import HorizonTrade, HorizonUnderlying, HorizonValues, Smiles
 
 _TINY = 1e-300
 _CHUNK_CELLS = 1 << 15  # arrays of this size stay in the cache
@@ -42,7 +42,7 @@ def _values(trade: HorizonTrade, moves: Floats) -> Floats:
     if trade.side == 0:
         return excess
     if plan.open:
-        law = _Law(plan, moves)
+        law = _Law(plan, moves, terms)
         options = (_ScenarioOptions(law, trade.digital, forwards * each, strikes) for each in law.node_multipliers())
         call = plan.node_weights @ np.array([option.calls() for option in options])
     else:
@@ -53,14 +53,37 @@ def _values(trade: HorizonTrade, moves: Floats) -> Floats:
     return call if trade.side > 0 else 1 - call if trade.digital else call - excess
 
 
+def _smile_multipliers(plan: HorizonUnderlying, smiles: Smiles, terms: Floats, changes: Floats) -> Floats:
+    """horizon_smiles.h: returns each open term's vol multiplier, from its price's smile."""
+    excess, forwards, multipliers = smiles.strike - terms.sum(axis=0), terms[plan.settled :], list[Floats]()
+    sides = np.maximum([forwards, -forwards], 0.0)
+    wholes = sides.sum(axis=1) + _TINY
+    for k, smile in enumerate(smiles.by_term):
+        if k and smile is smiles.by_term[k - 1]:
+            multipliers.append(multipliers[-1])
+            continue
+        longs, shorts = sides[:, [each is smile for each in smiles.by_term]].sum(axis=1)
+        levels = 1 + excess * (longs / wholes[0] - shorts / wholes[1]) / (longs + shorts)
+        levels *= forwards[k] / plan.levels[plan.settled + k] if smile.is_by_strike else 1.0
+        vols = smile.cubics[:, :1] + changes[k] * smiles.is_shifted
+        for first in range(1, smile.cubics.shape[1], 5):
+            slope, offset, linear, square, cube = smile.cubics.T[first : first + 5, :, None]
+            t = np.clip(slope * levels + offset, 0.0, 1.0)
+            vols += ((cube * t + square) * t + linear) * t
+        multipliers.append(np.sqrt(np.maximum(smile.weights @ vols**2, 0.0)))
+    return np.array(multipliers)
+
+
 class _Law:
     """The open terms' law in each scenario. `vols` has the multipliers of their parts: (terms, links, scenarios)."""
 
-    def __init__(self, plan: HorizonUnderlying, moves: Floats) -> None:
+    def __init__(self, plan: HorizonUnderlying, moves: Floats, terms: Floats) -> None:
         self.plan, self.vols = plan, np.ones((plan.open, 1, 1))
         if plan.vols is not None:
             changes, (linear, square) = moves[plan.vols.sources], np.moveaxis(plan.vols.coefficients, 2, 0)[..., None]
             self.vols = np.sqrt(np.maximum((changes * square + linear) * changes + 1, 0.0))
+            if plan.smiles is not None:
+                self.vols *= _smile_multipliers(plan, plan.smiles, terms, changes[:, 0])[:, None]
         self.by_part = plan.covariance.reshape(self.vols.shape[:2] * 2)
         self.variances = np.einsum("kas,kakb,kbs->ks", self.vols, self.by_part, self.vols)
         self.fallback_slopes = (self.vols * plan.fallback_slopes.reshape(plan.open, -1, 1)).sum(axis=1)

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "crossings.h"
+#include "horizon_smiles.h"
 
 #define PANNIER_RUNS_WIDE  // see cpu_fallback/native/wide.h
 
@@ -17,13 +18,14 @@ namespace pannier {
 // that are long, then those that are short. A term is one weighted fixing, and depends on `width` of the log moves.
 // If vols move, an open term's logarithm has `links` parts, each with a vol multiplier of its own.
 template <class Real> struct HorizonUnderlying {
-  int settled, open, long_count, width, nodes, links;
+  int settled, open, long_count, width, nodes, links, smile_size;
   const int* ints;
   const Real* reals;
 
   PANNIER_INLINE HorizonUnderlying(const int* packed_ints, const Real* packed_reals)
       : settled(packed_ints[0]), open(packed_ints[1]), long_count(packed_ints[2]), width(packed_ints[3]),
-        nodes(packed_ints[4]), links(packed_ints[5]), ints(packed_ints + 6), reals(packed_reals + 1) {}
+        nodes(packed_ints[4]), links(packed_ints[5]), smile_size(packed_ints[6]), ints(packed_ints + 7 + smile_size),
+        reals(packed_reals + 1) {}
 
   PANNIER_INLINE int parts() const { return links ? open * links : open; }
   PANNIER_INLINE const int* vol_sources() const { return ints + (settled + open) * width; }
@@ -36,6 +38,7 @@ template <class Real> struct HorizonUnderlying {
   PANNIER_INLINE const Real* vol_coefficients() const { return node_multipliers() + nodes * open; }
   PANNIER_INLINE const Real* node_logarithms() const { return vol_coefficients() + 2 * parts(); }
   PANNIER_INLINE const Real* integrated_covariance() const { return node_logarithms() + nodes * parts(); }
+  PANNIER_INLINE const Real* smile_reals() const { return integrated_covariance() + open; }
 
   // Term k in this scenario. A negative first source means that it moves as the term before it, whose growth is still
   // in `multiplier`.
@@ -78,6 +81,9 @@ template <class V> struct ScenarioUnderlying {
       }
       vols[at] = multiplier;
     }
+    if (plan.smile_size)
+      read_smiles(plan.ints - plan.smile_size, plan.smile_reals(), plan.vol_sources(), plan.levels() + plan.settled,
+                  plan.long_count, plan.open, moves, settled, terms, vols);
     return settled;
   }
 

@@ -5,7 +5,7 @@ and every error and doubt that depends on the whole trade, is left to `reduce`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,10 @@ from pannier.market.market import Market, risk_factors, unit_caveats
 from pannier.market.process import Process
 from pannier.market.volatility import Smile, vol_curve
 from pannier.problem.correlation_caveats import moves_as_one, unused_correlation
-from pannier.problem.legs.observations import observe_leg
+from pannier.problem.legs.observations import observe, observe_leg
 from pannier.problem.legs.products import Products, ProductsBuilder
+from pannier.problem.payoff import Vanilla
+from pannier.problem.smiles.convention import by_strike_caveats, skewed_smiles, wants_consistent
 
 _TODAY, _ANY_CURVE = np.zeros(1), vol_curve(1.0, None, "vol")  # with which to ask a model what kind it is
 
@@ -53,6 +55,7 @@ class PlainLegs:
         self.market, self.factors = market, risk_factors(market)
         self._legs: dict[tuple[str, Average], _Leg | None] = {}
         self._price_caveats: dict[tuple[int, ...], tuple[Caveat, ...] | None] = {}
+        self._smile_caveats: dict[Hashable, tuple[Caveat, ...]] = {}
         self._is_plain: dict[int, bool] = {}
         self._weights: list[float] = []
         self._assets: list[int] = []
@@ -78,6 +81,22 @@ class PlainLegs:
         own = [caveat for leg in legs for caveat in leg.caveats]
         has_smile = not self._smiles.isdisjoint(prices)
         return PlainUnderlying(fixings, prices, accrued, last, (*own, *caveats), len(own), has_smile)
+
+    def read_at_strike(
+        self, legs: tuple[tuple[str, Average], ...], underlying: PlainUnderlying, payoff: Vanilla
+    ) -> PlainUnderlying | None:
+        """The underlying with its smiles read for this payoff, or None if they are not read by one strike."""
+        if len(payoff.strikes) > 1 or wants_consistent(payoff, self.market):
+            return None
+        kind, strike = (legs, payoff.linear), payoff.strikes.item(0) - underlying.accrued
+        if kind not in self._smile_caveats:
+            self._smile_caveats[kind] = ()
+            if len(legs) > 1 and self.market.smile == "auto":  # one plain leg is always served well
+                products = observe([legs], self.market)[0]
+                if smiles := skewed_smiles(products, self.factors):
+                    self._smile_caveats[kind] = by_strike_caveats(products, payoff, smiles, self.market)
+        own, caveats = underlying.leg_caveats, underlying.caveats
+        return underlying._replace(strike=strike, caveats=caveats[:own] + self._smile_caveats[kind] + caveats[own:])
 
     def products(self) -> Products:
         """Every fixing, in one sum."""

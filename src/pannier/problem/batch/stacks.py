@@ -23,11 +23,10 @@ from pannier.problem.batch.plain_legs import PlainLegs, PlainUnderlying
 from pannier.problem.law.joint_law import Jacobian
 from pannier.problem.law.smile_reading import has_smile
 from pannier.problem.legs.continuous import has_spans
-from pannier.problem.legs.observations import count_fixings, observe
+from pannier.problem.legs.observations import count_fixings
 from pannier.problem.payoff import Instrument, Vanilla
 from pannier.problem.problem import Problem
 from pannier.problem.reduction import discounting, reduce_with_jacobian
-from pannier.problem.smiles.convention import by_strike_caveats, skewed_smiles, wants_consistent
 
 _Underlying = TypeVar("_Underlying")
 MOST_TERMS = 128  # dense algebra costs the cube of this, and beyond it the general estimator is quicker
@@ -107,7 +106,6 @@ class _Batch:
     def __init__(self, market: Market, elapsed: float, reads_smiles: bool) -> None:
         self.market, self.factors, self.elapsed = market, risk_factors(market), elapsed
         self.legs = PlainLegs(market, reads_smiles)
-        self.smile_caveats: dict[Hashable, tuple[Caveat, ...]] = {}
         self.plain: dict[Hashable, tuple[PlainUnderlying, list[Member]] | None] = {}
         self.reduced: dict[Hashable, tuple[Reduced, list[Member]] | None] = {}
         self.smiles: dict[str, bool] = {}
@@ -163,19 +161,8 @@ class _Batch:
     def _read_at_strike(
         self, legs: tuple[tuple[str, Average], ...], underlying: PlainUnderlying, payoff: Vanilla
     ) -> tuple[PlainUnderlying, list[Member]] | None:
-        """The underlying with its smiles read for this payoff, or None if they are not read by one strike."""
-        if len(payoff.strikes) > 1 or wants_consistent(payoff, self.market):
-            return None
-        kind, strike = (legs, payoff.linear), payoff.strikes.item(0) - underlying.accrued
-        if kind not in self.smile_caveats:
-            self.smile_caveats[kind] = ()
-            if len(legs) > 1 and self.market.smile == "auto":  # one plain leg is always served well
-                products = observe([legs], self.market)[0]
-                if smiles := skewed_smiles(products, self.factors):
-                    self.smile_caveats[kind] = by_strike_caveats(products, payoff, smiles, self.market)
-        own, caveats = underlying.leg_caveats, underlying.caveats
-        read = underlying._replace(strike=strike, caveats=caveats[:own] + self.smile_caveats[kind] + caveats[own:])
-        return self.plain.setdefault((kind, strike), (read, []))
+        read = self.legs.read_at_strike(legs, underlying, payoff)
+        return read and self.plain.setdefault((legs, payoff.linear, read.strike), (read, []))
 
     def _has_smile(self, name: str) -> bool:
         """Whether the law of a leg on `name` may depend on the trade's strike."""

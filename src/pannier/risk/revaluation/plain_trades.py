@@ -1,7 +1,8 @@
 """Ages many trades at once, if they are vanillas on *plain* legs: arithmetic means of lognormal prices of one driver.
 
 Trades on the same legs share one *underlying*. Each of its *terms* (weighted fixings) then has one risk factor, with an
-elasticity of 1, and `problem/batch` forms the covariances. Any other trade is aged alone, by `aged_trade.py`.
+elasticity of 1, and `problem/batch` forms the covariances. On vol surfaces each strike has an underlying of its
+own. Any other trade is aged alone, by `aged_trade.py`.
 """
 
 import contextlib
@@ -15,6 +16,7 @@ import numpy as np
 
 from pannier.core.arrays import EPSILON, Bools, Floats, Ints
 from pannier.core.errors import InputError
+from pannier.market.day_count import SAME_TIME
 from pannier.market.volatility import VolCurve, forward_vols
 from pannier.problem.batch.lognormal_laws import LognormalLaws, PlainFixings
 from pannier.problem.batch.plain_legs import PlainLegs, PlainUnderlying
@@ -30,6 +32,7 @@ from pannier.risk.revaluation.valuation import Valuation, VolMoves
 from pannier.risk.revaluation.vol_response import GROSS_SHARE
 
 _STACK_CELLS = 1 << 18  # underlyings times width squared: the numbers in one array of a stack, sized for the cache
+_MOST_KNOTS = 32  # of a smile that the kernel reads, which goes through every piece
 _TRIAL_SHIFT = 0.1  # a variance is quadratic in a shift of the vols, so any two shifts give its coefficients
 
 
@@ -52,6 +55,18 @@ class PlainStack:
 
     laws: LognormalLaws
     linear: Bools
+
+    @property
+    def has_smiles(self) -> bool:
+        """Whether the underlyings read vol surfaces. Either all do, or none."""
+        return self.laws.underlyings[0].has_smile
+
+    @property
+    def pair_weights(self) -> Floats:
+        """Each pair of terms' weight in the variance of its price's fixings, or 0 if their prices differ."""
+        forwards, prices = self.laws.forwards, self.term_prices
+        products = forwards[:, None] * forwards[:, :, None]
+        return (prices[:, None] == prices[:, :, None]) * (products + GROSS_SHARE * np.abs(products))
 
     @functools.cached_property
     def term_prices(self) -> Ints:
@@ -82,6 +97,8 @@ class PlainStack:
                 sources[:, :, None], coefficients[:, :, None], None, sources[:, :, None][..., :0], ones[..., :0]
             )
         is_open = (covariance.diagonal(axis1=1, axis2=2) > 0) & (forwards != 0) & ~self.linear[:, None]
+        if self.has_smiles:  # a fixing at the horizon has accrued, which moves the strike that is read
+            is_open &= self.laws.fixings.times[self.laws.places] > SAME_TIME
         return AgedStack(forwards, self.factor_rows[:, :, None], ones, ones, is_open, covariance, vols)
 
     def with_fixings(self, **changes: object) -> "PlainStack":
@@ -98,15 +115,12 @@ class PlainStack:
 
     def _shift_coefficients(self) -> Floats:
         """By term, c₁ and c₂: a shift y multiplies the variance of its price's fixings by 1 + c₁y + c₂y²."""
-        fixings, forwards, prices = self.laws.fixings, self.laws.forwards, self.term_prices
+        fixings, prices = self.laws.fixings, self.term_prices
         if fixings.sloped.keys().isdisjoint(prices.ravel().tolist()):
             inverses = 1 / fixings.vols[self.laws.places]
             return np.stack([2 * inverses, inverses**2], axis=2)
-        is_same, products = prices[:, None] == prices[:, :, None], forwards[:, None] * forwards[:, :, None]
-        weights, shifts = (
-            is_same * (products + GROSS_SHARE * np.abs(products)),
-            np.full(len(fixings.correlation), _TRIAL_SHIFT),
-        )
+        is_same, weights = prices[:, None] == prices[:, :, None], self.pair_weights
+        shifts = np.full(len(fixings.correlation), _TRIAL_SHIFT)
         base, once, twice = (
             (is_same @ (weights * stack.laws.covariance).sum(axis=2, keepdims=True))[:, :, 0]
             for stack in (self, self.shifted(shifts), self.shifted(2 * shifts))
@@ -134,12 +148,12 @@ class PlainTrades(NamedTuple):
     later: PlainStack
 
 
-def plain_trades(holdings: Sequence[Holding], valuation: Valuation, with_options: bool = True) -> Iterator[PlainTrades]:
+def plain_trades(
+    holdings: Sequence[Holding], valuation: Valuation, with_options: bool = True, with_smiles: bool = False
+) -> Iterator[PlainTrades]:
     """Yields the plain ones among the holdings, a few megabytes at a time. It raises nothing for a holding."""
-    legs, found = (
-        PlainLegs(valuation.market, reads_smiles=False),
-        dict[Hashable, tuple[PlainUnderlying, list[PlainTrade]] | None](),
-    )
+    legs = PlainLegs(valuation.market, with_smiles)
+    found: dict[Hashable, tuple[PlainUnderlying, list[PlainTrade]] | None] = {}
     for place, holding in enumerate(holdings):
         with contextlib.suppress(InputError):
             _add(place, holding, valuation, with_options, legs, found)
@@ -152,12 +166,17 @@ def plain_trades(holdings: Sequence[Holding], valuation: Valuation, with_options
     except InputError:  # a fault of the market, which the other route will report
         return
     # A return that fades along a curve needs `curve_convexity.py`, and no multiplier can shift a vol of zero.
-    is_unfit = (both[1].links.response != 1) | (both[1].links.elasticity != 1) | (both[0].vols == 0)
-    by_width: dict[int, list[tuple[PlainUnderlying, list[PlainTrade]]]] = {}
-    for entry in entries:
-        if not (is_unfit.any() and is_unfit[entry[0].fixings].any()):
-            by_width.setdefault(padded_width(len(entry[0].fixings)), []).append(entry)
-    for width, group in by_width.items():
+    is_unfit = (both[1].links.response != 1) | (both[1].links.elasticity != 1)
+    is_unfit |= (both[0].vols == 0) & ~np.isin(both[0].prices, list(both[0].smiles))
+    fine = [price for price, (_, smile) in both[0].smiles.items() if len(smile.surface.vols[0]) > _MOST_KNOTS]
+    unfit_with_smile = is_unfit | (both[0].decays != 0) | (both[0].links.loading != 1) | np.isin(both[0].prices, fine)
+    unfit = [set(np.flatnonzero(each).tolist()) for each in (is_unfit, unfit_with_smile)]
+    by_shape: dict[tuple[int, bool], list[tuple[PlainUnderlying, list[PlainTrade]]]] = {}
+    for underlying, trades in entries:
+        if unfit[underlying.has_smile].isdisjoint(underlying.fixings):
+            shape = padded_width(len(underlying.fixings)), underlying.has_smile
+            by_shape.setdefault(shape, []).append((underlying, trades))
+    for (width, _), group in by_shape.items():
         for start in range(0, len(group), step := max(1, _STACK_CELLS // width**2)):
             yield from _stacked(group[start : start + step], both, width)
 
@@ -167,7 +186,13 @@ def _stacked(
 ) -> Iterator[PlainTrades]:
     today = LognormalLaws.of(both[0], [underlying for underlying, _ in entries], width)
     later = dataclasses.replace(today, fixings=both[1])
-    if not (valid := today.in_range & later.in_range).all():
+    valid = today.in_range & later.in_range
+    for laws in (
+        (today, later) if entries[0][0].has_smile else ()
+    ):  # no multiplier can raise a vol that was read as zero
+        is_random = laws.is_term & (laws.fixings.times[laws.places] > 0)
+        valid &= ~(is_random & (laws.covariance.diagonal(axis1=1, axis2=2) == 0)).any(axis=1)
+    if not valid.all():
         if valid.any():
             yield from _stacked(
                 [entry for entry, is_valid in zip(entries, valid, strict=True) if is_valid], both, width
@@ -196,6 +221,9 @@ def _add(
         is_short = sum([count_fixings(leg) for _, leg in sums[0]]) <= 4 * MOST_TERMS  # most may be in the past
         underlying = legs.underlying(sums[0]) if is_short else None
         entry = found[key] = None if underlying is None or len(underlying.fixings) > MOST_TERMS else (underlying, [])
+    if isinstance(entry, tuple) and entry[0].has_smile:
+        read = legs.read_at_strike(key[0], entry[0], payoff)
+        entry = read and found.setdefault((key, read.strike), (read, []))
     if isinstance(entry, tuple):
         underlying, trades = entry
         strike = payoff.strikes.item(0) - underlying.accrued

@@ -16,6 +16,7 @@ from pannier.risk.revaluation.exposures import BUMP, Exposure
 from pannier.risk.revaluation.formula import FormulaPricer, Underlying, each_value, underlyings
 from pannier.risk.revaluation.holdings import Holding
 from pannier.risk.revaluation.nested import preintegration_costs
+from pannier.risk.revaluation.plain_smiles import plain_underlyings
 from pannier.risk.revaluation.plain_trades import PlainTrade, PlainTrades, plain_trades
 from pannier.risk.revaluation.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
 from pannier.risk.revaluation.preparation import with_reported_prices
@@ -27,7 +28,7 @@ def prepare_plain(
 ) -> list[PreparedPosition | None]:
     """One task for a thread or a cluster's worker. A holding that this route does not take has None in its place."""
     (valuation, pricing), positions, unpriced = shared, dict[int, PreparedPosition](), []
-    stacks = list(plain_trades(holdings, valuation, valuation.revaluation == "conditioning"))
+    stacks = list(plain_trades(holdings, valuation, valuation.revaluation == "conditioning", with_smiles=True))
     with backend.translating_memory_errors():
         for stack, today in zip(stacks, _values_today(stacks, valuation, backend), strict=True):
             for trade, position, nodes in _positions(stack, today, holdings, valuation, backend.name):
@@ -59,7 +60,7 @@ def _values_today(stacks: Sequence[PlainTrades], valuation: Valuation, backend: 
     lowered = risk_factors(exposures.with_lower_correlations(valuation.market)).correlation
     has_curves, tables, pricers, rows = bool(exposures.curve_prices(valuation.market)), [], list[FormulaPricer](), []
     for stack in stacks:
-        tables.append(own := underlyings(stack.today.aged("shifts")))
+        tables.append(own := plain_underlyings(stack.today, "shifts"))
         is_correlated = [len(each.prices) > 1 for each in stack.today.laws.underlyings] & ~stack.today.linear
         other = underlyings(stack.today.with_fixings(correlation=lowered).aged(None)) if is_correlated.any() else own
         first = len(pricers)
@@ -85,11 +86,15 @@ def _positions(
 ) -> Iterator[tuple[PlainTrade, PreparedPosition, float]]:
     """Yields each trade with its position, and the quadrature nodes of its base value."""
     later, laws, curves = (
-        stack.later.aged(valuation.vol_moves),
+        stack.later.aged(None),
         stack.today.laws,
         exposures.curve_prices(valuation.market),
     )
-    tables, dated, forwards = underlyings(later), stack.later.risk_factors, laws.forwards
+    tables, dated, forwards = (
+        plain_underlyings(stack.later, valuation.vol_moves),
+        stack.later.risk_factors,
+        laws.forwards,
+    )
     gradients, sizes = _gradients(later, [len(each) for each in dated]), np.abs(forwards).sum(axis=1).tolist()
     # An option that fixes before the horizon is checked only in its value today, which costs far less.
     open_forwards = later.forwards * later.is_open
