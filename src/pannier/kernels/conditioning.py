@@ -7,7 +7,6 @@ z], whose exercise region gives Curran's (1994) lower bound, the main control va
 tables.
 """
 
-import copy
 import dataclasses
 import functools
 import math
@@ -15,7 +14,7 @@ import math
 import numpy as np
 
 from pannier.core.arrays import Floats
-from pannier.kernels.plans import Packed, pack
+from pannier.kernels.plans import Packed
 
 TAYLOR_TERMS = 12  # the length of the sum's Taylor series in z
 MONOTONE_INTERVALS = 4  # the range of z is cut into this many, on each of which any crossing is shown to be upward
@@ -63,11 +62,9 @@ class Conditioning:
 
     def changed(self, *, coefficients: Floats | None = None, with_controls: bool = False) -> "Conditioning":
         """Returns a copy with these two fields replaced. It shares every cached table but `packed`."""
-        other = copy.copy(self)
+        other, coefficients = object.__new__(type(self)), self.coefficients if coefficients is None else coefficients
+        vars(other).update(vars(self), with_controls=with_controls, coefficients=coefficients)
         vars(other).pop("packed", None)
-        vars(other).update(
-            with_controls=with_controls, coefficients=self.coefficients if coefficients is None else coefficients
-        )
         return other
 
     @functools.cached_property
@@ -104,7 +101,7 @@ class Conditioning:
         β, whichever leaves the conditional mean more room: α = β allows a sum that turns well short of the strike.
         """
         slopes, signs = self.slopes[:, None], np.sign(self.forwards)[:, None]
-        if self.crosses_once:
+        if self.crosses_once or (self.forwards * self.slopes).min() > 0:
             return signs.repeat(MONOTONE_INTERVALS, axis=1)
         edges = self.lowest + (self.highest - self.lowest) * _EDGES
 
@@ -138,19 +135,20 @@ class Conditioning:
 
     @functools.cached_property
     def packed(self) -> Packed:
-        header = [
-            self.strikes,
-            self.mean_roots,
-            self.taylor_radii,
-            self.mean_sums,
-            self.mean_slopes,
-            self.above_at_zero,
-        ]
-        masses = self.region_masses
-        rows = np.column_stack([*header, masses[:, -1], self.coefficients, self.root_factors, masses[:, :-1]])
-        return pack(
-            [[len(self.slopes), len(self.strikes), self.digital, self.with_controls]],
-            [[self.lowest, self.highest, *self.curvatures], self.slopes, self.powers, self.slope_bounds, rows],
+        of_terms, before, after = self._unchanging_tables
+        rows = np.concatenate([before, self.coefficients, after], axis=1)
+        sizes = np.array([len(self.slopes), len(self.strikes), self.digital, self.with_controls], np.int32)
+        return Packed(sizes, np.concatenate([of_terms, rows.ravel()]))
+
+    @functools.cached_property
+    def _unchanging_tables(self) -> tuple[Floats, Floats, Floats]:
+        """The reals of `packed` that are for all strikes, and each strike's before and after its coefficients."""
+        ranges, masses = [self.lowest, self.highest, *self.curvatures], self.region_masses
+        at_roots = self.mean_roots, self.taylor_radii, self.mean_sums, self.mean_slopes
+        return (
+            np.concatenate([ranges, self.slopes, self.powers.ravel(), self.slope_bounds.ravel()]),
+            np.array([self.strikes, *at_roots, self.above_at_zero, masses[:, -1]]).T,
+            np.concatenate([self.root_factors, masses[:, :-1]], axis=1),
         )
 
 

@@ -90,7 +90,8 @@ class Pilot:
 def run_pilot(sampler: Sampler, plans: Sequence[Conditioning], side: int, backend: Backend) -> Pilot:
     """Simulates the pilot sample. `sampler` draws the first plan's terms, and the others differ only in forwards."""
     cells = len(sampler.levels) + len(CONTROL_POWERS) * len(plans[0].strikes)
-    count = next((paths for paths in (_MOST_PATHS, 256, 128) if paths * cells <= _CELLS), _FEWEST_PATHS)
+    most = _MOST_PATHS if len(plans) == 1 else _MOST_PATHS // 2  # each plan's error is a small part of the whole
+    count = next((paths for paths in (most, 256, 128) if paths * cells <= _CELLS), _FEWEST_PATHS)
     if backend.name == "gpu" and count * cells <= _CELLS:  # half a millisecond, and two waits for the device saved
         backend = set_up_backend(backend.name)
     block = Block(range(PILOT_SCRAMBLE, PILOT_SCRAMBLE + 1), 0, count)
