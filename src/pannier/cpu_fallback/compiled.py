@@ -185,7 +185,7 @@ class CompiledBackend(HostBackend):
         strikes: list[float],
         digital: bool,
         side: int,
-        rules: list[Floats],
+        rules: list[bytes],
     ) -> ProductRuleSums:
         return self._module.product_rule(forwards, slopes, factors, strikes, digital, side, rules)
 

@@ -88,6 +88,7 @@ class NumpyBackend(HostBackend):
         strikes: list[float],
         digital: bool,
         side: int,
-        rules: list[Floats],
+        rules: list[bytes],
     ) -> ProductRuleSums:
-        return quadrature.product_rule(forwards, slopes, factors, strikes, digital, side, rules)
+        arrays = [np.frombuffer(rule).reshape(2, -1) for rule in rules]
+        return quadrature.product_rule(forwards, slopes, factors, strikes, digital, side, arrays)

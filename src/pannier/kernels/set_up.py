@@ -81,11 +81,11 @@ class SetUpBackend(Backend):
         strikes: list[float],
         digital: bool,
         side: int,
-        rules: list[Floats],
+        rules: list[bytes],
     ) -> ProductRuleSums:
         """Integrates the price of a call (`side` 1) or a put (−1) over z exactly, and over the factors by `rules`.
 
-        Each factor's rule is a row of nodes and a row of weights. Returns the number of nodes and, for each strike, the
-        means of the price, of the absolute sum of its parts, and of the z at which the sum crosses the strike. That z
-        is huge if it was not found at some node.
+        Each factor's rule is its nodes and then its weights, as the bytes of doubles, which reach C++ soonest. Returns
+        the number of nodes and, for each strike, the means of the price, of the absolute sum of its parts, and of the z
+        at which the sum crosses the strike. That z is huge if it was not found at some node.
         """

@@ -7,6 +7,8 @@ other trade, every error and every warning to `reduce`.
 import math
 import time
 
+import numpy as np
+
 from pannier.contracts.legs import Average
 from pannier.contracts.schedules import RuleDates
 from pannier.contracts.trades import Trade
@@ -28,29 +30,30 @@ def european_price(trade: Trade, market: Market, method: Method, backend_name: s
     terms = _european_terms(trade, market)
     if terms is None or not allows_quadrature(method) or (found := intervals(terms, method, backend_name)) is None:
         return None
-    rows = [(mid, half / 2, mid - half, mid + half) for mid, half in zip(found.values, found.half_widths, strict=True)]
-    value, stderr, low, high = [figure(row, True) for row in zip(*rows, strict=True)] if trade.ladder else rows[0]
+    value, half = map(np.array, found[:2]) if trade.ladder else (found.values[0], found.half_widths[0])
+    figures = value, half / 2, value - half, value + half
+    value, stderr, low, high = [figure(each, True) for each in figures] if trade.ladder else figures
     return Price(value, stderr, low, high, found.nodes, True, backend_name, time.perf_counter() - started, False)
 
 
 def _european_terms(trade: Trade, market: Market) -> FewTerms | None:
     """The terms of an option on one future fixing each of different stocks and futures, with flat vols and rates."""
-    if not (isinstance(trade, VanillaTrade) and isinstance(market, Market)) or trade.type not in OPTIONS:
+    legs = getattr(trade, "legs", ())
+    if not 1 < len(legs) <= MOST_TERMS or not isinstance(trade, VanillaTrade) or len(legs[0].schedule) > 1:
         return None
-    if not trade.is_vanilla:
+    if trade.type not in OPTIONS or not trade.is_vanilla or trade.payment_lag is not None:
         return None
-    legs = trade.legs
-    assert isinstance(legs, tuple)
-    if not 1 < len(legs) <= MOST_TERMS or trade.payment_lag is not None or not isinstance(market.rate, float):
-        return None
-    if len(legs[0].schedule) > 1:
+    if not isinstance(market, Market) or not isinstance(market.rate, float):
         return None
     factors = risk_factors(market)
     try:
         fixings = [fixing for leg in legs if (fixing := _single_fixing(leg, market, factors))]
-        if len({fixing[0] for fixing in fixings}) < len(legs):
+        if len(fixings) < len(legs):
             return None
-        last = max([fixing[1] for fixing in fixings])
+        positions, times, _, forwards = zip(*fixings, strict=True)
+        if len(set(positions)) < len(legs):
+            return None
+        last = max(times)
         expiry = last if trade.expiry is None else year_fraction(trade.expiry, market.date, "expiry")
     except InputError:
         return None
@@ -64,9 +67,9 @@ def _european_terms(trade: Trade, market: Market) -> FewTerms | None:
         for i, time_i, vol_i, _ in fixings
     ]
     return FewTerms(
-        [fixing[3] for fixing in fixings],
+        list(forwards),
         covariance,
-        [float(strike) for strike in trade.strikes],
+        list(map(float, trade.strikes)),
         *OPTIONS[trade.type],
         math.exp(-market.rate * expiry) * trade.quantity,
     )

@@ -199,11 +199,15 @@ void find_residual_factors(In<double> covariance, In<double> direction, In<doubl
               factors.data() + at * (width - 1), shares.data() + row * components);
 }
 
-// Each of `arrays` is one factor's rule: a row of nodes and a row of weights.
+// Each of `packed` is one factor's rule: its nodes and then its weights.
 auto product_of_rules(const List& forwards, const List& slopes, const Matrix& factors, const List& strikes,
-                      bool digital, double side, const std::vector<std::decay_t<In<double>>>& arrays) {
+                      bool digital, double side, const std::vector<nb::bytes>& packed) {
   std::vector<Rule> rules;
-  for (const auto& array : arrays) rules.push_back({array.data(), array.data() + array.shape(1), int(array.shape(1))});
+  for (const auto& bytes : packed) {
+    const double* nodes = reinterpret_cast<const double*>(bytes.c_str());
+    const int count = int(bytes.size() / sizeof(double) / 2);
+    rules.push_back({nodes, nodes + count, count});
+  }
   return product_rule(forwards, slopes, factors, strikes, digital, side, rules);
 }
 

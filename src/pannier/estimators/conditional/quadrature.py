@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pannier.backends.selection import set_up_backend
-from pannier.core.arrays import Floats
 from pannier.core.method import Method
 from pannier.estimators.error_bars import ROUNDING
 from pannier.estimators.estimator import Estimator
@@ -114,13 +113,8 @@ def integrate(terms: FewTerms, rtol: float, backend_name: str) -> Quadrature | N
     rtol = max(rtol, _TIGHTEST_RTOL)
     # A factor's first order grows with its strength and the digits wanted, at an empirical rate.
     order_per_strength = -math.log10(min(rtol, _LOOSEST_RTOL)) * (0.86 if is_digital else 0.72)
-    first_orders, prices, total_nodes = [2 + order_per_strength * strength for strength in strengths], [], 0
-    for step in itertools.count():
-        # Each refinement gives every factor a fifth more nodes, and one besides.
-        orders = [step + math.ceil(order * 1.2**step) for order in first_orders]
-        if math.prod(orders) > _MOST_NODES or max(orders) > _HIGHEST_ORDER:
-            break
-        rules = list(map(_gauss_hermite, orders))
+    quarters, prices, total_nodes = [8 + math.ceil(4 * order_per_strength * each) for each in strengths], [], 0
+    for rules in _refinements(*quarters):
         nodes, latest, sizes, crossings = backend.product_rule(
             forwards, slopes, factors, strikes, is_digital, side, rules
         )
@@ -128,9 +122,17 @@ def integrate(terms: FewTerms, rtol: float, backend_name: str) -> Quadrature | N
             break
         prices.append(latest)
         total_nodes += nodes
-        if step >= 2 and (errors := _error_bounds(prices, rtol)):
+        if len(prices) > 2 and (errors := _error_bounds(prices, rtol)):
             return Quadrature(latest, errors, [_ROUNDINGS * size for size in sizes], total_nodes)
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _refinements(*quarters: int) -> list[list[bytes]]:
+    """The product rules to try, given four times each factor's first order. Each has a fifth more nodes, and one."""
+    by_step = ([step + math.ceil(each / 4 * 1.2**step) for each in quarters] for step in itertools.count())
+    fitting = itertools.takewhile(lambda each: math.prod(each) <= _MOST_NODES and max(each) <= _HIGHEST_ORDER, by_step)
+    return [list(map(_gauss_hermite, orders)) for orders in fitting]
 
 
 def _error_bounds(prices: list[list[float]], rtol: float) -> list[float] | None:
@@ -148,7 +150,7 @@ def _error_bounds(prices: list[list[float]], rtol: float) -> list[float] | None:
 
 
 @functools.cache
-def _gauss_hermite(order: int) -> Floats:
-    """Returns the rule for a standard normal: a row of nodes and a row of weights."""
+def _gauss_hermite(order: int) -> bytes:
+    """Returns the rule for a standard normal: its nodes and then its weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
-    return np.array([nodes, weights / weights.sum()])
+    return np.array([nodes, weights / weights.sum()]).tobytes()
