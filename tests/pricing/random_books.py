@@ -36,7 +36,7 @@ def _trade(kind, random):
     start, fixings, step = random.uniform(0.003, 2), random.integers(10, 26), 1.4 / 365
     shape = random.choice(["average", "crack", "basket"]) if kind in ("digital", "far", "high vol") else kind
     if kind == "long":
-        fixings, step = random.choice([(12, 1 / 12), (24, 1 / 12), (52, 1 / 52), (63, step), (126, step)])
+        fixings, step = random.choice([(12, 1 / 12), (24, 1 / 12), (52, 1 / 52), (63, step), (126, step), (252, step)])
         start = random.choice([step, start / 2])
     if kind == "partly fixed":
         start = -step * (random.integers(1, fixings - 2) - 0.5)

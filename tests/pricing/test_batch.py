@@ -9,6 +9,7 @@ import pytest
 import pannier as pn
 from pannier.pricing import batch
 from pannier.pricing.book import price_book
+from pannier.problem.batch import stacks
 from tests.pricing.random_books import KINDS, MARKET, book, wild_trade
 from tests.problem import test_batch as mixed
 
@@ -129,3 +130,10 @@ def test_progress_rises_and_can_stop_a_book(monkeypatch):
 
     with pytest.raises(KeyboardInterrupt, match=r"0\.[34]"):
         price_book(trades, MARKET, progress=stop)
+
+
+def test_stacks_on_threads_change_no_digit(monkeypatch):
+    monkeypatch.setattr(stacks, "_STACK_CELLS", 1 << 12)
+    trades = book("average", 60) + book("crack", 20)
+    one, three = (list(map(bits, price_book(trades, MARKET, pn.Method(threads=count)))) for count in (1, 3))
+    assert one == three

@@ -205,7 +205,7 @@ def rule_without_calendar(schedule: object) -> Schedule | None:
 
 def names_several_months(schedule: object) -> bool:
     """Whether a leg's schedule was written as a name such as "Q1-27", which may mean one average or a strip."""
-    if not isinstance(schedule, RuleDates | Span) or getattr(schedule, "period", None) or schedule.rule.month is None:
+    if not isinstance(schedule, (RuleDates, Span)) or schedule.rule.month is None or getattr(schedule, "period", None):
         return False
     periods = months_of(schedule.rule.month)
     return len(periods) > 1 or len(periods[0]) > 1
@@ -270,7 +270,7 @@ _TIME_LIST = list_of(TIME)
 
 def to_schedule(value: Any) -> tuple[Moment, ...]:
     """Returns the fixing times of a list, a rule, or a period such as "2027-03" or "Cal27 NYMEX"."""
-    if isinstance(value, RuleDates | Span | Nodes):
+    if isinstance(value, (RuleDates, Span, Nodes)):
         return value
     return _to_times(value) if isinstance(value, str) else shared("schedule", _to_times, value)
 

@@ -104,7 +104,7 @@ class Trade:
     @property
     def is_composite(self) -> bool:
         """Whether it is a sum of other trades, which `problem/parts.py` finds."""
-        return self.is_strip
+        return self.settlement is not None and self.is_strip
 
     @property
     def is_vanilla(self) -> bool:
@@ -141,7 +141,7 @@ class Trade:
 
     def strikes_shown(self) -> dict[str, Any]:
         """The fields in which a result gives its strikes, if any was set from the forward."""
-        if StrikeFromForward not in map(type, self.strikes):
+        if type(getattr(self, "strike", None)) is float or StrikeFromForward not in map(type, self.strikes):
             return {}
         return {"strike": figure(self.strikes, bool(self.ladder))}
 

@@ -97,7 +97,9 @@ def sum_of_figures(figures: Sequence[Figure], ladder: bool) -> Figure:
     """The sum at each strike for a `ladder`, and otherwise over all the strikes too."""
     if ladder:
         return figure(np.sum(figures, axis=0), True)
-    return math.fsum([each if isinstance(each, float) else float(np.sum(each)) for each in figures]) + 0.0
+    if set(map(type, figures)) != {float}:
+        figures = [float(np.sum(each)) for each in figures]
+    return math.fsum(figures) + 0.0
 
 
 def sum_of_estimates(estimates: Sequence[Estimate], ladder: bool = False) -> Estimate:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
 _LEAST_THREADED_CELLS = 1 << 18  # about a millisecond of work
+_LEAST_OVERLAPPED_TRADES = 64  # fewer do not repay starting the threads
 
 
 def core_count() -> int:
@@ -93,10 +94,10 @@ class HostBackend(SetUpBackend):
         return list(self._threads().map(work, parts))
 
     def overlapped(
-        self, work: Callable[[_Part, Check], _Result], items: Iterable[_Part], check: Check
+        self, work: Callable[[_Part, Check], _Result], items: Iterable[_Part], check: Check, trades: int
     ) -> Iterator[_Result]:
-        if self.workers == 1:
-            return super().overlapped(work, items, check)
+        if self.workers == 1 or trades < _LEAST_OVERLAPPED_TRADES:
+            return super().overlapped(work, items, check, trades)
         from pannier.cpu_fallback.overlap import Overlap
 
         self._threads()  # before several threads ask for them at once

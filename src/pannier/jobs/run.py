@@ -35,10 +35,12 @@ def run(
     """
     module = discovery.load(discovery.COMMANDS, command, "command")
     reading, running = _stages(progress)
-    checked = checked_job(job, reading)
-    is_long = len(checked.trades) >= _LONG_BOOK
-    with gathering_caveats() as held, full_collections_paused() if is_long else contextlib.nullcontext():
-        found, report = module.run(checked, Runtime(running, client)), plain(checked.report)
+    with contextlib.ExitStack() as collector:
+        collector.enter_context(full_collections_paused())
+        if len((checked := checked_job(job, reading)).trades) < _LONG_BOOK:
+            collector.close()
+        with gathering_caveats() as held:
+            found, report = module.run(checked, Runtime(running, client)), plain(checked.report)
         is_finished = type(found) is FinishedResult
         result: dict[str, Any] = (found if is_finished else plain(found)) | report
     date, currency = checked.market.date, checked.market.currency

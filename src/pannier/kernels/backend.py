@@ -150,11 +150,12 @@ class Backend(abc.ABC):
         return self.to_host(by_scramble.sum(axis=2, dtype=np.float64)).T
 
     def overlapped(
-        self, work: Callable[[_Item, Check], _Result], items: Iterable[_Item], check: Check
+        self, work: Callable[[_Item, Check], _Result], items: Iterable[_Item], check: Check, trades: int
     ) -> Iterator[_Result]:
         """Yields `work` on each item, in order. A backend with threads works on some while the next are being made.
 
         `check` is called in this thread, and may raise to stop the run. `work` must often call the check that it gets.
+        The items hold that many `trades` in all.
         """
         return (work(item, check) for item in items)
 

@@ -125,7 +125,9 @@ class Market:
 
 def risk_factors(market: Market) -> RiskFactors:
     """The index of everything in the market that can move."""
-    return require("market", market, Market, "build one with pannier.Market")._risk_factors
+    if not isinstance(market, Market):  # a book asks several times for each trade
+        require("market", market, Market, "build one with pannier.Market")
+    return market._risk_factors
 
 
 def unit_caveats(market: Market) -> tuple[Caveat, ...]:

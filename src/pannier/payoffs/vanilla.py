@@ -63,7 +63,7 @@ class VanillaTrade(Instrument):
         if self.type != "swap" and self.type not in OPTIONS:
             known = suggest(self.type, ["swap", *OPTIONS])
             raise InputError(f"type: {self.type!r} is not a payoff that Pannier knows; {known}")
-        if any(isinstance(strike, str) for strike in self.strikes):
+        if type(self.strike) is not float and any(isinstance(strike, str) for strike in self.strikes):
             raise InputError(f"strike: {self.strike!r} is against the forward, and this needs a price; give one")
         digital, side = OPTIONS.get(self.type, (False, 1))
         strikes, is_swap = np.array(self.strike, ndmin=1), self.type == "swap"

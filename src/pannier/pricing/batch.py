@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 from pannier.backends.selection import open_backend, resolve
 from pannier.contracts.trades import Trade
 from pannier.core.caveats import Caveat, HeldWarning, gathering_caveats, holding_warnings, release, report
+from pannier.core.collector import collector_paused
 from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
@@ -102,12 +103,13 @@ class _BatchRun:
                     finish(index, quick)
         self.done += len(outcomes)
         left = [index for index in range(len(trades)) if index not in outcomes]
-        for stack in stacked_prices([trades[index] for index in left], self.market, self.method, self.backend):
-            for at, price, caveats in stack:
-                finish(left[at], price, caveats)
-            self.done += len(stack)
-            if stack:
-                _report_price(self.progress, self.done / self.count, stack[-1].price)
+        with collector_paused():
+            for stack in stacked_prices([trades[index] for index in left], self.market, self.method, self.backend):
+                for at, price, caveats in stack:
+                    finish(left[at], price, caveats)
+                self.done += len(stack)
+                if stack:
+                    _report_price(self.progress, self.done / self.count, stack[-1].price)
         for index in [index for index in left if index not in outcomes]:
             share = self._report()
             try:

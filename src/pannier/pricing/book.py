@@ -46,29 +46,43 @@ def price_book(
             lambda batch, own: price_book(batch, market, checked, progress=own), trades, checked, progress, client
         )
 
-    def resolve(trade: Trade, _: object) -> tuple[Trade, list[Part]]:
-        if not trade.is_composite:
-            return trade, [Part(trade)]
-        with gathering_caveats(trade):
-            fixed = with_fixed_strikes(trade, market)
+    def resolve(index: int, _: object) -> tuple[Trade, list[Part]]:
+        with gathering_caveats(trades[index]):
+            fixed = with_fixed_strikes(trades[index], market)
             return fixed, parts_of(fixed, market)
 
     with gathering_caveats():
-        resolved = list(each_trade(trades, resolve))
-        simple = [part.trade for each in resolved if not isinstance(each, InputError) for part in each[1]]
+        places = [index for index, trade in enumerate(trades) if trade.is_composite]
+        composite, simple = dict(zip(places, each_trade(places, resolve), strict=True)), list[Trade]()
+        for index, trade in enumerate(trades):
+            if (each := composite.get(index)) is None:
+                simple.append(trade)
+            elif not isinstance(each, InputError):
+                simple += [part.trade for part in each[1]]
         outcomes = iter(price_batch(simple, market, checked, progress, None))
-        summing = _Summing(market, checked, progress)
-        return [
-            each
-            if isinstance(each, InputError)
-            else summing.price(*each, list(itertools.islice(outcomes, len(each[1]))))
-            for each in resolved
-        ]
+        summing, prices = _Summing(market, checked, progress), list[Price | InputError]()
+        for each in map(composite.get, range(len(trades))):
+            if each is None:
+                prices.append(_released(next(outcomes)))
+            elif isinstance(each, InputError):
+                prices.append(each)
+            else:
+                prices.append(summing.price(*each, list(itertools.islice(outcomes, len(each[1])))))
+        return prices
+
+
+def _released(outcome: Outcome) -> Price | InputError:
+    """A simple trade's price or error, with its warnings handed on."""
+    if isinstance(outcome, InputError):
+        return outcome
+    if outcome[1]:
+        release(outcome[1])
+    return outcome[0]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Summing:
-    """Turns the outcomes of a trade's parts into its price."""
+    """Turns the outcomes of a strip's or a structure's parts into its price."""
 
     market: Market
     method: Method
@@ -81,9 +95,6 @@ class _Summing:
                 return part.located(outcome)
             prices.append(outcome[0])
             held += outcome[1]
-        if not trade.is_composite:
-            release(held)
-            return prices[0]
         with gathering_caveats(trade):
             release(each for each in held if each.category is not ConvergenceWarning)  # the sum's is what counts
             return dataclasses.replace(self._sum(parts, prices, bool(trade.ladder)), **trade.strikes_shown())

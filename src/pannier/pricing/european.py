@@ -38,7 +38,7 @@ def european_price(trade: Trade, market: Market, method: Method, backend_name: s
 
 def _european_terms(trade: Trade, market: Market) -> FewTerms | None:
     """The terms of an option on one future fixing each of different stocks and futures, with flat vols and rates."""
-    legs = getattr(trade, "legs", ())
+    legs: tuple[Average, ...] = getattr(trade, "legs", ())
     if not 1 < len(legs) <= MOST_TERMS or not isinstance(trade, VanillaTrade) or len(legs[0].schedule) > 1:
         return None
     if trade.type not in OPTIONS or not trade.is_vanilla or trade.payment_lag is not None:

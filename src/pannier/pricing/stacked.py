@@ -15,12 +15,14 @@ from pannier.core.method import Method
 from pannier.core.results import Price, figure
 from pannier.estimators.stacked.engines import allows_stacking, estimate_stack
 from pannier.estimators.stacked.options import RowEstimates
-from pannier.kernels.backend import Backend
+from pannier.kernels.backend import Backend, Check
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.price import joined_rungs
 from pannier.problem.batch.stacks import ProblemStack, reduce_batch
 from pannier.problem.law.smile_reading import has_smile
 from pannier.problem.reduction import split_ladder
+
+_MOST_TERMS = 256  # a year of daily fixings. Beyond it the general estimator is quicker
 
 
 class Priced(NamedTuple):
@@ -40,18 +42,25 @@ def stacked_prices(trades: Sequence[Trade], market: Market, method: Method, back
         return
     started = time.perf_counter()
     problems, owners = with_rungs(trades, market)
-    stacks = reduce_batch(problems, market, reads_smiles=True)
-    shared, rungs = (time.perf_counter() - started) / len(problems), dict[int, dict[int, Priced]]()
-    started = time.perf_counter()
-    for stack in stacks:
+    stacks, rungs = (
+        reduce_batch(problems, market, reads_smiles=True, most_terms=_MOST_TERMS),
+        dict[int, dict[int, Priced]](),
+    )
+    shared = (time.perf_counter() - started) / len(problems)
+
+    def estimated(stack: ProblemStack, _: Check) -> list[Priced]:
+        started = time.perf_counter()
         try:
             with backend.translating_memory_errors():
                 estimates = estimate_stack(stack, method, backend)
         except InputError:  # the device is full, and each trade alone may fit
-            continue
+            return []
         seconds = shared + (time.perf_counter() - started) / len(stack.members)
+        return list(_prices(stack, estimates, backend.name, seconds))
+
+    for of_stack in backend.overlapped(estimated, stacks, lambda: None, len(problems)):
         priced = []
-        for each in _prices(stack, estimates, backend.name, seconds):
+        for each in of_stack:
             if each.trade < len(trades):
                 priced.append(each)
                 continue
@@ -62,7 +71,6 @@ def stacked_prices(trades: Sequence[Trade], market: Market, method: Method, back
                 prices, caveats = [rung.price for rung in found], [c for rung in found for c in rung.caveats]
                 priced.append(Priced(owner, joined_rungs(prices, sum(one.seconds for one in prices)), tuple(caveats)))
         yield priced
-        started = time.perf_counter()
 
 
 def with_rungs(trades: Sequence[Trade], market: Market) -> tuple[list[Trade | None], list[int]]:

@@ -179,7 +179,7 @@ def _price_names(products: Products, sums: Sums, factors: RiskFactors) -> list[s
 def discounting(trade: Trade, last_fixing: float, market: Market, elapsed: float) -> tuple[float, float]:
     """The years from `elapsed` to the payment, and its discount factor over them."""
     expiry, rates = _expiry(trade, last_fixing, market), risk_factors(market).rates
-    log_discount = -float(rates.integral(expiry) - rates.integral(min(elapsed, expiry)))
+    log_discount = -float(rates.integral(expiry) - (elapsed and rates.integral(min(elapsed, expiry))))
     if abs(log_discount) > limits.LARGEST_LOG:
         raise InputError(
             f"expiry: {expiry:g} years at the rate {-log_discount / expiry:g} has no discount factor; check both"

@@ -119,7 +119,9 @@ def with_fixed_strikes(trade: _Trade, market: Market) -> _Trade:
 
 
 def _has_open_strikes(trade: Trade) -> bool:
-    return any(isinstance(strike, str) for strike in trade.strikes)
+    return type(getattr(trade, "strike", None)) is not float and any(
+        isinstance(strike, str) for strike in trade.strikes
+    )
 
 
 def with_checked_strikes(trade: _Trade, market: Market) -> _Trade:

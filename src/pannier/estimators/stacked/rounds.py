@@ -23,6 +23,7 @@ from pannier.kernels.stacked import StackedOptions
 from pannier.qmc.streams import make_stream
 
 FEWEST_PATHS, MOST_PATHS = 8 * SCRAMBLES, 1024 * SCRAMBLES  # beyond the most, a pilot sample repays its cost
+_WIDE, _MOST_WIDE_PATHS = 128, 128 * SCRAMBLES  # with more terms than that, coarser levels repay theirs sooner
 _HARDER = np.array([3.0, 100.0])  # sizes of the next order, over the tolerance, that call for more paths at once
 _SETTLED = 32  # paths per scramble, by which the leading factor's error is gone and the rest falls more slowly
 _UNSEEN = 0.2  # the least half-width on the fewest paths, as a share of the next order. From random baskets
@@ -63,7 +64,8 @@ def simulate(estimator: StackedEstimator, backend: Backend, method: Method, esti
         estimates.deviations[rows] = means - means.mean(axis=1, keepdims=True)
         return
     # `count`, `goals` and `most` are paths per scramble: so far, at each row's next test, and at the cap.
-    count, most = 0, error_bars.power_of_two(min(method.max_paths or MOST_PATHS, MOST_PATHS) // SCRAMBLES)
+    cap = MOST_PATHS if estimator.plan.width <= _WIDE else _MOST_WIDE_PATHS
+    count, most = 0, error_bars.power_of_two(min(method.max_paths or cap, cap) // SCRAMBLES)
     goals, total = _first_goals(estimator, active), np.zeros((SCRAMBLES, len(active)))
     summing = Lookahead(
         lambda rows, blocks: backend.stacked_sums(estimator.plan, rows, stream, blocks), backend.idle_paths, most

@@ -70,15 +70,22 @@ class PlainLegs:
             if not isinstance(leg, _Leg):
                 return None
             legs.append(leg)
-        fixings = [index for leg in legs for index in leg.fixings]
-        prices = tuple(sorted(set[int]().union(*[leg.prices for leg in legs])))
+        fixings: list[int] = []
+        held: set[int] = set()
+        known: list[float] = []
+        own: list[Caveat] = []
+        for leg in legs:
+            fixings += leg.fixings
+            held |= leg.prices
+            known += leg.known
+            own += leg.caveats
+        prices = tuple(sorted(held))
         if prices not in self._price_caveats:
             self._price_caveats[prices] = self._caveats_of(prices)
         caveats = self._price_caveats[prices]
         if caveats is None or (len(legs) > 1 and self._offset_each_other(entries, legs, fixings)):
             return None
-        accrued, last = math.fsum([x for leg in legs for x in leg.known]), max([leg.last_fixing for leg in legs])
-        own = [caveat for leg in legs for caveat in leg.caveats]
+        accrued, last = math.fsum(known), max([leg.last_fixing for leg in legs])
         has_smile = not self._smiles.isdisjoint(prices)
         return PlainUnderlying(fixings, prices, accrued, last, (*own, *caveats), len(own), has_smile)
 
@@ -100,7 +107,8 @@ class PlainLegs:
 
     def products(self) -> Products:
         """Every fixing, in one sum."""
-        weights, assets, times = np.array(self._weights), np.array(self._assets), np.array(self._times)
+        weights, times = np.array(self._weights, float), np.array(self._times, float)
+        assets = np.array(self._assets, np.int64)
         term, ones = np.arange(len(times)), np.ones(len(times))
         return Products(weights, np.zeros_like(term), term, assets, times, ones, ones < 0, float(times.max()), 1)
 

@@ -29,7 +29,7 @@ from pannier.problem.problem import Problem
 from pannier.problem.reduction import discounting, reduce_with_jacobian
 
 _Underlying = TypeVar("_Underlying")
-MOST_TERMS = 128  # dense algebra costs the cube of this, and beyond it the general estimator is quicker
+MOST_TERMS = 128  # dense algebra costs the cube of this
 _STACK_CELLS = 1 << 18  # strikes times width squared: the numbers in one array of a stack, sized for the cache
 _TRADE_CELLS = 1 << 20  # the same for one ladder, above which its strikes had better share their paths
 
@@ -83,7 +83,12 @@ def padded_width(size: int) -> int:
 
 
 def reduce_batch(
-    trades: Sequence[Trade | None], market: Market, *, elapsed: float = 0.0, reads_smiles: bool = False
+    trades: Sequence[Trade | None],
+    market: Market,
+    *,
+    elapsed: float = 0.0,
+    reads_smiles: bool = False,
+    most_terms: int = MOST_TERMS,
 ) -> Iterator[ProblemStack]:
     """Yields the problems of the small vanillas among `trades`, today or `elapsed` years on, a few megabytes at a time.
 
@@ -91,7 +96,7 @@ def reduce_batch(
     With `reads_smiles`, today's plain legs may have vol surfaces that are read by strike. That is far quicker than
     `reduce`, but their `source` does not say how the reading moves with the market.
     """
-    batch = _Batch(market, elapsed, reads_smiles and not elapsed)
+    batch = _Batch(market, elapsed, reads_smiles and not elapsed, most_terms)
     for index, trade in enumerate(trades):
         try:
             batch.add(index, trade)
@@ -103,8 +108,8 @@ def reduce_batch(
 class _Batch:
     """The distinct underlyings met so far, each with its trades."""
 
-    def __init__(self, market: Market, elapsed: float, reads_smiles: bool) -> None:
-        self.market, self.factors, self.elapsed = market, risk_factors(market), elapsed
+    def __init__(self, market: Market, elapsed: float, reads_smiles: bool, most_terms: int) -> None:
+        self.market, self.factors, self.elapsed, self.most_terms = market, risk_factors(market), elapsed, most_terms
         self.legs = PlainLegs(market, reads_smiles)
         self.plain: dict[Hashable, tuple[PlainUnderlying, list[Member]] | None] = {}
         self.reduced: dict[Hashable, tuple[Reduced, list[Member]] | None] = {}
@@ -114,11 +119,12 @@ class _Batch:
         if not isinstance(trade, Instrument) or trade.runs_user_code or trade.is_composite:
             return
         sums, payoff = trade.observe(self.market)
-        if type(payoff) is not Vanilla or len(sums) != 1 or has_spans(sums):
+        if type(payoff) is not Vanilla or len(sums) != 1:
             return
         legs = tuple(sums[0])
         if (plain := self.plain.get(legs, False)) is False:
-            if sum([count_fixings(leg) for _, leg in legs]) > 4 * MOST_TERMS:  # most of them may be in the past
+            # Most of the fixings may be in the past.
+            if has_spans(sums) or sum([count_fixings(leg) for _, leg in legs]) > self.most_terms + 3 * MOST_TERMS:
                 return
             underlying = self.legs.underlying(legs)
             plain = self.plain[legs] = None if underlying is None else (underlying, [])
@@ -126,7 +132,7 @@ class _Batch:
             plain = self._read_at_strike(legs, plain[0], payoff)
         if isinstance(plain, tuple):
             underlying, members = plain
-            if _fits(len(underlying.fixings), payoff):
+            if self._fits(len(underlying.fixings), payoff):
                 expiry, discount = discounting(trade, underlying.last_fixing, self.market, self.elapsed)
                 members.append(Member(index, 0, payoff, expiry, discount, trade.quantity, underlying.caveats, None))
             return
@@ -138,7 +144,7 @@ class _Batch:
             self.reduced[key] = Reduced(*reduce_with_jacobian(trade, self.market, elapsed=self.elapsed)), []
         if (found := self.reduced[key]) is not None:
             (problem, _), members = found
-            if problem.is_vanilla and len(problem.accrued) == 1 and _fits(len(problem.forwards), payoff):
+            if problem.is_vanilla and len(problem.accrued) == 1 and self._fits(len(problem.forwards), payoff):
                 timing, notes = (problem.expiry, problem.discount), (problem.caveats, problem.smile_fits)
                 members.append(Member(index, 0, payoff, *timing, trade.quantity, *notes))
 
@@ -173,9 +179,9 @@ class _Batch:
             self.smiles[name] = has_smile(factors.processes[price] for price in prices)
         return self.smiles[name]
 
-
-def _fits(size: int, payoff: Vanilla) -> bool:
-    return size <= MOST_TERMS and len(payoff.strikes) * padded_width(size) ** 2 <= _TRADE_CELLS
+    def _fits(self, size: int, payoff: Vanilla) -> bool:
+        strikes = len(payoff.strikes)
+        return size <= self.most_terms and (strikes == 1 or strikes * padded_width(size) ** 2 <= _TRADE_CELLS)
 
 
 def _grouped(

@@ -23,7 +23,6 @@ from pannier.sensitivities.stacked.rules import Differentiable, Underlyings
 
 _POOLED_STACKS = 24  # that are held at once, at a few megabytes each, so that their trades share chain rules
 _GROUP_CELLS = 1 << 19  # the numbers in one array of a group of trades
-_OVERLAPPED_TRADES = 32  # fewer do not repay starting threads
 _AUTO = frozenset(["auto"])
 
 
@@ -68,10 +67,8 @@ def stacked_tables(
         except InputError:  # the device is full, and each trade alone may fit
             return group, None
 
-    groups, is_long = _groups(stacks, market, wanted, check), len(problems) >= _OVERLAPPED_TRADES
-    for group, estimates in (
-        backend.overlapped(estimated, groups, check) if is_long else (estimated(each, check) for each in groups)
-    ):
+    groups = _groups(stacks, market, wanted, check)
+    for group, estimates in backend.overlapped(estimated, groups, check, len(problems)):
         if estimates is None:
             continue
         paths, converged, is_done = estimates.paths.tolist(), estimates.converged.tolist(), estimates.is_done.tolist()
