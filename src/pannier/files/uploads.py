@@ -17,7 +17,7 @@ class Uploads:
     """The contents of files by name. A browser sends no folder, so a path also matches by its last part."""
 
     def __init__(self, contents: Mapping[str, bytes]) -> None:
-        self._files = {_comparable(name): (name, content) for name, content in contents.items()}
+        self._files = {comparable(name): (name, content) for name, content in contents.items()}
         self._named_as: dict[str, str] = {}
 
     @contextlib.contextmanager
@@ -30,7 +30,7 @@ class Uploads:
 
     def locate(self, path: Path, where: str) -> Path:
         """Returns the name of the upload that `path` stands for."""
-        written = _comparable(str(path))
+        written = comparable(str(path))
         key = written if written in self._files else base_name(written)
         if key not in self._files:
             raise InputError(f"{where}: {show(str(path))} is not among the uploaded files; add it, or correct the name")
@@ -43,7 +43,7 @@ class Uploads:
         return Path(name)
 
     def read(self, path: Path) -> bytes:
-        if (found := self._files.get(_comparable(str(path)))) is None:
+        if (found := self._files.get(comparable(str(path)))) is None:
             raise InputError(f"{show(str(path))} is not among the uploaded files; add it, or correct the name")
         return found[1]
 
@@ -53,10 +53,10 @@ def uploads_in_use() -> Uploads | None:
 
 
 def base_name(path: str) -> str:
-    """The last part of a path from any system, in the form in which names are compared."""
-    return posixpath.basename(_comparable(path))
+    """The last part of a path from any system, made `comparable`."""
+    return posixpath.basename(comparable(path))
 
 
-def _comparable(path: str) -> str:
-    """Windows ignores case, and macOS decomposes accents."""
+def comparable(path: str) -> str:
+    """The form in which names are compared: Windows ignores case, and macOS decomposes accents."""
     return posixpath.normpath(unicodedata.normalize("NFC", path).replace("\\", "/")).casefold()

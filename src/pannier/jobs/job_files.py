@@ -18,7 +18,7 @@ from pannier.jobs.markets import MARKET_KEYS
 
 T = TypeVar("T")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls")
-_MARKET_SHEETS = {
+MARKET_SHEETS = {
     "assets": "assets",
     "correlation": "correlation",
     "correlations": "correlation",
@@ -27,7 +27,7 @@ _MARKET_SHEETS = {
     "rates": "rate",
     "vols": "vols",
 }
-_RISK_SHEETS = ("positions", "stresses")
+RISK_SHEETS = ("positions", "stresses")
 # A workbook that ran before these sheets had a meaning may hold anything under their names.
 _OPTIONAL_SHEET = re.compile(r"[^\n]*?, sheet '\s*(positions|stresses|vols)\s*'", re.IGNORECASE)
 
@@ -39,9 +39,9 @@ def read_job_file(path: Path, encoding: str | None, sections: list[str]) -> tupl
         raise InputError(f"{path}: is a table, not a job; name it as a job's `trades`, or after --trades")
     if suffix not in _WORKBOOKS:
         return parse_document(read_bytes(path), str(path), SYNTAXES.get(suffix), encoding), {}
-    sheets = _sheets(path, ["trades", *sections, *_RISK_SHEETS])
+    sheets = _sheets(path, ["trades", *sections, *RISK_SHEETS])
     parts = {key: {"file": path.name, "sheet": title} for key, title in sheets.items()}
-    of_risk = {f"risk.{key}": parts.pop(key) for key in _RISK_SHEETS if key in parts}
+    of_risk = {f"risk.{key}": parts.pop(key) for key in RISK_SHEETS if key in parts}
     return {"market": path.name} | parts, of_risk
 
 
@@ -52,14 +52,14 @@ def read_market_file(source: Source, sources: Sources) -> tuple[Any, Sources]:
         path = Path(source.file)
         data = parse_document(read_bytes(path), str(path), SYNTAXES[suffix], source.encoding)
         return with_spelling(data, source, str(path)), dataclasses.replace(sources, folder=path.parent)
-    sheets = _sheets(Path(source.file), ["market", *_MARKET_SHEETS]) if suffix in _WORKBOOKS else {}
+    sheets = _sheets(Path(source.file), ["market", *MARKET_SHEETS]) if suffix in _WORKBOOKS else {}
     if source.sheet is not None or "assets" not in sheets:
         return {"assets": source}, sources
     if "vols" in map(fold, source.ignore):
         sheets.pop("vols", None)
     parts = {key: dataclasses.replace(source, sheet=title) for key, title in sheets.items()}
     settings = read_section(parts.pop("market"), "market", MARKET_KEYS) if "market" in parts else {}
-    tables = {_MARKET_SHEETS[key]: part for key, part in parts.items()}
+    tables = {MARKET_SHEETS[key]: part for key, part in parts.items()}
     for key in settings:
         if nearest_spelling(key, tables) in tables:
             raise InputError(f"{source.file}: {key!r} is both a sheet and a row of the market sheet; keep one")

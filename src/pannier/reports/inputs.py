@@ -16,7 +16,7 @@ from pannier.contracts.trades import Structure, Trade
 from pannier.core.method import Method
 from pannier.market.market import Market, risk_factors
 from pannier.problem.legs.leg_calendars import on_strip_calendar
-from pannier.reports.blocks import Block, facts, listing, paragraph, table
+from pannier.reports.blocks import Block, facts, listing, notice, paragraph, table
 
 _MAX_LIST_ENTRIES = 6  # a longer list is abbreviated in tables
 _MAX_MATRIX_ASSETS = 12  # with more assets, only the range of the correlations is shown
@@ -25,15 +25,15 @@ _MAX_MATRIX_ASSETS = 12  # with more assets, only the range of the correlations 
 def market_blocks(market: Market) -> list[Block]:
     """Returns the market's date and rate, and tables of its assets, contracts and correlations."""
     fixings = ", ".join(f"{len(history):,} of {name}" for name, history in market.fixings.items())
-    basics = {"Date": market.date, "Currency": market.currency, "Rate": _one_line(as_data(market.rate))}
+    basics = {"Date": market.date, "Currency": market.currency, "Rate": one_line(as_data(market.rate))}
     basics["Smile"] = market.smile if risk_factors(market).skewed else None
     assets, contracts = [], []
     for name, asset in market.assets.items():
         data = as_data(asset)
         contracts += [{"asset": name, "contract": label, **each} for label, each in data.pop("contracts", {}).items()]
         assets.append({"asset": name, "model": data.pop("model"), **data})
-    blocks = [facts(basics | {"Recorded fixings": fixings or None}), _records_table(assets, "Assets")]
-    blocks += [_records_table(contracts, "Futures contracts")] if contracts else []
+    blocks = [facts(basics | {"Recorded fixings": fixings or None}), records_table(assets, "Assets")]
+    blocks += [records_table(contracts, "Futures contracts")] if contracts else []
     names, matrix = list(market.assets), risk_factors(market).asset_correlation
     if len(names) > _MAX_MATRIX_ASSETS:
         pairs = matrix[np.triu_indices(len(names), 1)]
@@ -43,15 +43,26 @@ def market_blocks(market: Market) -> list[Block]:
     return blocks
 
 
+def estimation_notices(result: Mapping[str, Any]) -> list[Block]:
+    """Returns notices of the market inputs that were estimated or repaired."""
+    estimated = [key for key in ("vols", "correlation") if key in result.get("estimated", ())]
+    blocks = [notice(f"Estimated from price history: {' and '.join(estimated)}.")] if estimated else []
+    if (repair := result.get("correlation_repair")) and repair["pair"]:
+        blocks.append(
+            notice(f"The correlation was repaired: no entry moved by more than {repair['largest_change']:.3g}.")
+        )
+    return blocks
+
+
 def trade_blocks(trade: Trade, market: Market | None = None) -> list[Block]:
     """Returns a list of the trade's contract terms, and a table of its legs with the dates that fix in `market`."""
     if isinstance(trade, Structure):
-        own = facts({"Type": trade.type, "Quantity": _one_line(trade.quantity), "Parts": len(trade.parts)})
+        own = facts({"Type": trade.type, "Quantity": one_line(trade.quantity), "Parts": len(trade.parts)})
         return [own, *(block for part in trade.components().values() for block in trade_blocks(part, market))]
     data = as_data(trade)
     legs = data.pop("legs", None) or [leg for average in data.pop("averages", ()) for leg in average]
     first = {"type": data.get("type", "custom payoff"), "quantity": trade.quantity}
-    terms = {key.replace("_", " ").capitalize(): _one_line(v) for key, v in (first | data).items() if key != "id"}
+    terms = {key.replace("_", " ").capitalize(): one_line(v) for key, v in (first | data).items() if key != "id"}
     dates = [(on_strip_calendar(leg, market, "legs")[0] if market else leg).schedule for leg in trade.all_legs()]
     rows = [
         {
@@ -63,7 +74,7 @@ def trade_blocks(trade: Trade, market: Market | None = None) -> list[Block]:
         }
         for leg, days in zip(legs, dates, strict=False)
     ]
-    return [facts(terms), *([_records_table(rows, "Legs")] if rows else [])]
+    return [facts(terms), *([records_table(rows, "Legs")] if rows else [])]
 
 
 def method_block(method: Method) -> Block:
@@ -77,7 +88,7 @@ def method_block(method: Method) -> Block:
             "Sequence": method.sequence,
             "Stopping rule": rule,
             "Confidence": f"{100 * method.confidence:g}%",
-            "Other settings": _one_line(others) if others else None,
+            "Other settings": one_line(others) if others else None,
             "Software": f"Pannier {pannier.__version__}, NumPy {np.__version__}, Python {platform.python_version()}",
         }
     )
@@ -123,18 +134,18 @@ def _indented(data: Any, depth: int) -> str:
     return f"{opening}\n" + ",\n".join(lines) + f"\n{'  ' * depth}{closing}"
 
 
-def _records_table(rows: Sequence[Mapping[str, Any]], caption: str) -> Block:
+def records_table(rows: Sequence[Mapping[str, Any]], caption: str) -> Block:
     """Returns a table with a row for each mapping and a column for each key."""
     keys = list(dict.fromkeys(key for row in rows for key in row))
     header = [key.replace("_", " ") for key in keys]
-    return table(header, ([_one_line(row[key]) if key in row else None for key in keys] for row in rows), caption)
+    return table(header, ([one_line(row[key]) if key in row else None for key in keys] for row in rows), caption)
 
 
-def _one_line(data: Any) -> str:
+def one_line(data: Any) -> str:
     """Formats plain data on one line, abbreviating long lists."""
     if isinstance(data, dict):
-        return "; ".join(f"{key}: {_one_line(entry)}" for key, entry in data.items())
+        return "; ".join(f"{key}: {one_line(entry)}" for key, entry in data.items())
     if not isinstance(data, list):
         return f"{data:.10g}" if isinstance(data, float) else str(data)
     shown = data if len(data) <= _MAX_LIST_ENTRIES else [*data[:2], "…", data[-1]]
-    return ", ".join(f"[{_one_line(entry)}]" if isinstance(entry, list | dict) else _one_line(entry) for entry in shown)
+    return ", ".join(f"[{one_line(entry)}]" if isinstance(entry, list | dict) else one_line(entry) for entry in shown)

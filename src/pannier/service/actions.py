@@ -1,5 +1,6 @@
 """What a worker does for each kind of task: reads the job in its body, and checks or runs it."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -16,7 +17,12 @@ from pannier.service.cluster_client import ClusterClient
 from pannier.service.messages import JobProgress, Started, Task, TaskResult, TaskStatus, to_json
 from pannier.service.settings import MEGABYTE
 from pannier.service.tracking import ProgressTracker
+from pannier.service.uploads.answers import answer
+from pannier.service.uploads.loading import load_upload
+from pannier.service.uploads.reading import reading_of
+from pannier.service.uploads.request import Upload, parse_upload
 
+_Encode = Callable[[dict[str, Any]], bytes]  # from a command's result to the answer
 _NAME_CHARACTERS = 256  # of a trade's id and group, on average, beyond those that the body spells out
 
 
@@ -31,17 +37,26 @@ def run_request(task: Task, context: Context) -> TaskResult:
     """Nobody sees a request's progress. It serves only to give up early on a number of paths that is out of reach."""
     assert task.command is not None
     job = _read_job(parse_document(task.body, "body", task.syntax, "utf-8"), task)
-    tracker = None if job.method.paths is None else ProgressTracker(lambda _: None, True, task.seconds)
-    return _run(task.command, job, tracker, context)
+    return _run(task.command, job, _forecaster(job, task), context)
+
+
+def run_upload(task: Task, context: Context) -> TaskResult:
+    is_reading = task.command == "reading"
+    upload = parse_upload(parse_document(task.body, "body", "json", "utf-8"), needs_command=not is_reading)
+    if is_reading:
+        reading = reading_of(load_upload(upload, functools.partial(_with_short_names, task=task)))
+        return TaskResult(TaskStatus.DONE, content=_as_json(reading))
+    job, encode = _read_submitted(upload, task)
+    return _run(str(upload.command), job, _forecaster(job, task), context, encode)
 
 
 def run_job(task: Task, context: Context) -> TaskResult:
     context.cluster.connect()
     context.send(Started(os.getpid()))
     command, data = _open_submission(task)
-    job = _read_submitted(data, task)
+    job, encode = _read_submitted(data, task)
     tracker = ProgressTracker(context.send, job.method.paths is not None, math.inf)
-    result = _run(command, job, tracker, context)
+    result = _run(command, job, tracker, context, encode)
     context.send(tracker.latest)
     return result
 
@@ -50,7 +65,7 @@ def check_submission(task: Task, context: Context) -> TaskResult:
     """Sends the command first, so that a job that is slow to read can be stored without waiting for the rest."""
     command, data = _open_submission(task)
     context.send(Started(os.getpid(), command))
-    return TaskResult(TaskStatus.DONE, warnings=_read_submitted(data, task).warnings)
+    return TaskResult(TaskStatus.DONE, warnings=_read_submitted(data, task)[0].warnings)
 
 
 def probe(_: Task, context: Context) -> TaskResult:
@@ -59,14 +74,28 @@ def probe(_: Task, context: Context) -> TaskResult:
     return TaskResult(TaskStatus.DONE)
 
 
-def _run(command: str, job: Job, tracker: ProgressTracker | None, context: Context) -> TaskResult:
+def _forecaster(job: Job, task: Task) -> ProgressTracker | None:
+    return None if job.method.paths is None else ProgressTracker(lambda _: None, True, task.seconds)
+
+
+def _as_json(result: dict[str, Any]) -> bytes:
+    return to_json(result).encode()
+
+
+def _run(
+    command: str, job: Job, tracker: ProgressTracker | None, context: Context, encode: _Encode = _as_json
+) -> TaskResult:
     with context.cluster.session() as client:
         result = run(command, job, progress=tracker, client=client)
-    return TaskResult(TaskStatus.DONE, warnings=tuple(result["warnings"]), content=to_json(result).encode())
+    return TaskResult(TaskStatus.DONE, warnings=tuple(result["warnings"]), content=encode(result))
 
 
 def _open_submission(task: Task) -> tuple[str, Any]:
-    submission = checked_mapping(parse_document(task.body, "body", "json", "utf-8"), ["command", "job"], "body")
+    body = parse_document(task.body, "body", "json", "utf-8")
+    if isinstance(body, dict) and "files" in body:
+        upload = parse_upload(body)
+        return str(upload.command), upload
+    submission = checked_mapping(body, ["command", "job"], "body")
     for key in ("command", "job"):
         if key not in submission:
             raise InputError(f'{key}: is missing; send {{"command": "price", "job": {{...}}}}')
@@ -74,19 +103,22 @@ def _open_submission(task: Task) -> tuple[str, Any]:
     return submission["command"], submission["job"]
 
 
-def _read_submitted(data: Any, task: Task) -> Job:
+def _read_submitted(data: Any, task: Task) -> tuple[Job, _Encode]:
+    if isinstance(data, Upload):
+        loaded = load_upload(data, functools.partial(_with_short_names, task=task))
+        return loaded.required_job(), functools.partial(answer, data, loaded, task.command)
     if isinstance(data, str):
         data = parse_document(data.encode(errors="surrogatepass"), "job", None, "utf-8")
-    return _read_job(data, task)
+    return _read_job(data, task), _as_json
 
 
 def _read_job(data: Any, task: Task) -> Job:
-    """Checks the job, which may not name files on the server.
+    """Checks the job, which may not name files on the server."""
+    return _with_short_names(parse_job(data, folder=None), task)
 
-    A result repeats each id and group, so they may be as long as the body spells out, but no alias may multiply a long
-    one.
-    """
-    job = parse_job(data, folder=None)
+
+def _with_short_names(job: Job, task: Task) -> Job:
+    """A result repeats each id and group. They may be as long as the body spells out, but no alias may multiply one."""
     characters = sum(len(trade.id or "") + len(trade.group or "") for trade in job.trades)
     limit = len(task.body) + MEGABYTE + _NAME_CHARACTERS * len(job.trades)
     if characters > limit:

@@ -25,6 +25,7 @@ from pannier.service.request_runner import RequestRunner
 from pannier.service.responses import JSON, error_response, json_response, outcome_response
 from pannier.service.settings import Settings
 from pannier.service.store import STORE_ERRORS
+from pannier.service.uploads.routes import add_upload_routes
 
 Route = Callable[[Request], Awaitable[Response]]
 
@@ -32,6 +33,7 @@ _MEDIA_TYPES = {
     "html": "text/html",
     "css": "text/css",
     "js": "text/javascript",
+    "csv": "text/csv",
     "yaml": "application/yaml",
     "svg": "image/svg+xml",
 }
@@ -45,6 +47,7 @@ def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metric
     for command in discovery.names_in(discovery.COMMANDS):
         app.post(f"/v1/{command}")(_command_route(command, settings, runner))
     add_job_routes(app, settings, runner, jobs)
+    add_upload_routes(app, settings, runner)
 
     @app.api_route("/health", methods=["GET", "HEAD"])
     async def health() -> Response:
@@ -68,7 +71,10 @@ def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metric
     async def openapi() -> Response:
         return Response(await asyncio.to_thread(_openapi_text, settings.token is not None), media_type=JSON)
 
-    for file in (resources.files(__package__) / "page").iterdir():
+    for file in (
+        *(resources.files(__package__) / "page").iterdir(),
+        resources.files("pannier.reports") / "colours.css",
+    ):
         if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             app.get(path)(_file_route(file.read_bytes(), media_type))

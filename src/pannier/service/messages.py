@@ -13,7 +13,8 @@ HEADER = struct.Struct("!Q")  # the length of the pickle that follows
 class Task(NamedTuple):
     """Work for a worker, which has `seconds` for it. `action` is a key of `worker.ACTIONS`.
 
-    For a "request", `body` is a job for `command`. For a "job" or its "check", it is `{"command", "job"}`.
+    For a "request", `body` is a job for `command`. For a "job" or its "check", it is `{"command", "job"}`, or an
+    upload. For an "upload", `command` is its route under /v1/uploads.
     """
 
     body: bytes

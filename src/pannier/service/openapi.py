@@ -8,6 +8,8 @@ from pannier.jobs.schema import job_schema
 from pannier.service.response_schemas import REFERENCE, reference, response_schemas
 from pannier.service.settings import KEY_PATTERN, MAX_PAGE, USUAL_PAGE
 from pannier.service.store import STATUSES
+from pannier.service.uploads import schemas as uploads
+from pannier.service.uploads.names import UPLOAD_ROUTES
 
 _EXAMPLE = {
     "market": {"assets": {"WTI": {"model": "black", "forward": 71.0, "vol": 0.45}}, "rate": 0.04},
@@ -41,8 +43,9 @@ _JOB_ERRORS = (401, 403, 404, 503)
 def openapi_document(needs_token: bool) -> dict[str, Any]:
     job, commands = job_schema(files=False, ref_template=REFERENCE), discovery.names_in(discovery.COMMANDS)
     del job["$schema"]
-    schemas = job.pop("$defs") | {"Job": job} | response_schemas(commands)
+    schemas = job.pop("$defs") | {"Job": job} | response_schemas(commands) | uploads.upload_schemas(commands, REFERENCE)
     protected = {f"/v1/{command}": {"post": _command(command)} for command in commands} | _job_paths()
+    protected |= {f"/v1/uploads/{route}": {"post": _upload(route)} for route in UPLOAD_ROUTES}
     for operation in (operation for path in protected.values() for operation in path.values()):
         operation["security"] = [{"token": []}] if needs_token else []
     public = {
@@ -69,9 +72,17 @@ def _command(command: str) -> dict[str, Any]:
     return _operation(command, f"Run `{command}` on a job, and wait", response, _POST_ERRORS) | {"requestBody": body}
 
 
+def _upload(route: str) -> dict[str, Any]:
+    schema = {"reading": reference("Reading"), "result": reference("UploadAnswer")}.get(route, {"type": "string"})
+    response = {UPLOAD_ROUTES[route]: {"schema": schema}}
+    body = {"required": True, "content": _json(reference("Upload"), example=uploads.EXAMPLE)}
+    return _operation(f"upload_{route}", uploads.SUMMARIES[route], response, _POST_ERRORS) | {"requestBody": body}
+
+
 def _job_paths() -> dict[str, Any]:
     submit = _operation("submit_job", "Store a job, to run in turn", _json(reference("Receipt")), _POST_ERRORS, 202)
-    submission = _json(reference("Submission"), example={"command": "price", "job": _EXAMPLE})
+    either = {"anyOf": [reference("Submission"), reference("Upload")]}
+    submission = _json(either, example={"command": "price", "job": _EXAMPLE})
     submit["requestBody"] = {"required": True, "content": submission}
     key = {"type": "string", "pattern": f"^{KEY_PATTERN}$"}
     submit["parameters"] = [_parameter("Idempotency-Key", "header", key, "The same key and body give the same job.")]

@@ -26,6 +26,7 @@ from pannier.service.tracking import TooSlowError
 
 ACTIONS: dict[str, Callable[[Task, Context], TaskResult]] = {
     "request": actions.run_request,
+    "upload": actions.run_upload,
     "job": actions.run_job,
     "check": actions.check_submission,
     "probe": actions.probe,

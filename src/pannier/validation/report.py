@@ -64,7 +64,7 @@ def report(result: Mapping[str, Any], market: Market, trades: Sequence[Trade], m
     for index, entry in enumerate(entries):
         blocks += [heading(f"Trade {entry['id']}"), *inputs.trade_blocks(by_id[entry["id"]], market)]
         blocks += _trade_error_blocks(entry, index < _MAX_PLOTTED_TRADES)
-    blocks += [heading("Market"), *_estimation_notices(result), *inputs.market_blocks(market)]
+    blocks += [heading("Market"), *inputs.estimation_notices(result), *inputs.market_blocks(market)]
     blocks += [heading("Method"), *_method_blocks(method, entries)]
     blocks += [
         heading("Job"),
@@ -151,17 +151,6 @@ def _fitted(header: Sequence[str], rows: Sequence[Sequence[Any]], caption: str |
     for start in range(2, len(header), _MAX_METHOD_COLUMNS):
         lines = [[*line[:2], *line[start : start + _MAX_METHOD_COLUMNS]] for line in (header, *rows)]
         blocks.append(table(lines[0], lines[1:], None if blocks else caption))
-    return blocks
-
-
-def _estimation_notices(result: Mapping[str, Any]) -> list[Block]:
-    """Returns notices of the market inputs that were estimated or repaired."""
-    estimated = [key for key in ("vols", "correlation") if key in result.get("estimated", ())]
-    blocks = [notice(f"Estimated from price history: {' and '.join(estimated)}.")] if estimated else []
-    if (repair := result.get("correlation_repair")) and repair["pair"]:
-        blocks.append(
-            notice(f"The correlation was repaired: no entry moved by more than {repair['largest_change']:.3g}.")
-        )
     return blocks
 
 

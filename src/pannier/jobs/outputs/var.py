@@ -13,14 +13,19 @@ from pannier.reports.blocks import facts, notice
 from pannier.risk import report as page
 from pannier.risk import tables
 
-_MOST_WORST = 10  # scenarios
+_MOST_WORST, _MOST_LEVELS = 10, 3  # scenarios in their table, and confidence levels in the headline
+_DAYS_PER_YEAR = 252  # business days, as in the default horizon
 
 
 def summary(result: dict[str, Any], job: Job) -> Summary:
     about, measures = tables.summary(result), tables.measures_table(result, job.method.confidence)
-    first, without = dict(zip(measures.header, measures.rows[0], strict=True)), len(result["errors"])
-    partial = f", without the {without:,} that failed" * bool(without)
-    headline = {f"{first['confidence']} {name}{partial}": str(first[name]) for name in ("VaR", "shortfall")}
+    partial = f", without the {len(result['errors']):,} that failed" * bool(result["errors"])
+    levels = [dict(zip(measures.header, row, strict=True)) for row in measures.rows[:_MOST_LEVELS]]
+    names = ["VaR", "shortfall"] if len(levels) == 1 else ["VaR"]
+    headline = {f"{each['confidence']} {name}{partial}": str(each[name]) for each in levels for name in names}
+    days = result["horizon"] * _DAYS_PER_YEAR
+    if round(days) and abs(days - round(days)) < 1e-9 and not result.get("horizon_note"):
+        about["Horizon"] += f", or {round(days)} business day{'s' * (round(days) > 1)}, of {_DAYS_PER_YEAR} to the year"
     headline["Value today"] = about.pop("Value today")
     main = [*tables.table_blocks(measures), *map(notice, filter(None, [tables.not_modelled_line(result)]))]
     keys = "groups", "contributions", "var_contributions"

@@ -8,7 +8,7 @@ from pannier.files.headed_tables import HeadedTable, split_unit
 from pannier.jobs.tables.rows import ASSET_ALIASES
 from pannier.market.delivery import MONTH_NUMBERS
 
-_PRICES = ("close", "mid", "price", "pxlast", "last", "lastprice")  # the first is taken if there is no settlement price
+PRICES = ("close", "mid", "price", "pxlast", "last", "lastprice")  # the first is taken if there is no settlement price
 _STATISTICS = re.compile(
     r"open|high|low|bid|ask|offer|(net|%)?(change|chg)|(est\.?|total)?volume|(priorday)?(oi|openint(erest)?)"
     r"|(prior|prev\.?|previous)(settle|close)|updated|timestamp"
@@ -27,7 +27,7 @@ def as_curve(table: HeadedTable) -> HeadedTable:
         header[keys.index("asset")] = keys[keys.index("asset")] = "contract"
     if "contract" not in keys:
         return table
-    prices = [names.index(name) for name in _PRICES if name in names]
+    prices = [names.index(name) for name in PRICES if name in names]
     if prices and "forward" not in keys:
         unit = split_unit(header[prices[0]])[1]
         header[prices.pop(0)] = f"forward ({unit})" if unit else "forward"

@@ -1,9 +1,9 @@
 // Line charts, histograms and bar charts, drawn as SVG.
 
-import { element, number } from "./elements.js";
+import { count, element, number } from "./elements.js";
 
 // The chart's size, its margins and the width of a character, in SVG units.
-const WIDTH = 350, HEIGHT = 190, TOP = 8, RIGHT = 18, BOTTOM = 36, CHAR_WIDTH = 6.8, MAX_BARS = 16;
+const WIDTH = 350, HEIGHT = 190, TOP = 8, RIGHT = 18, BOTTOM = 36, CHAR_WIDTH = 6.8, MAX_BARS = 24;
 
 function shape(tag, attributes, text = "") {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -59,7 +59,7 @@ export function lineChart(caption, xLabel, points, { logX = false, logY = false 
   const ends = points.flatMap(({ value, low = value, high = value }) => [low, high]);
   return plot(caption, xLabel, axis(points.map(({ at }) => at), logX), axis(ends, logY), (x, y) => {
     const path = (key) => points.map((point) => `${x(point.at)},${y(point[key] ?? point.value)}`);
-    const dots = points.length > 60 ? [] : points;
+    const dots = points.length > 30 ? [] : points;
     return [
       shape("polygon", { class: "band", points: [...path("high"), ...path("low").reverse()].join(" ") }),
       shape("polyline", { class: "line", points: path("value").join(" ") }),
@@ -68,16 +68,18 @@ export function lineChart(caption, xLabel, points, { logX = false, logY = false 
   });
 }
 
-// Bins that lie mostly below `threshold` are drawn as losses.
-export function histogram(caption, xLabel, edges, heights, threshold) {
+// A line with `label` marks `threshold`, and bins that lie mostly below it are drawn as losses.
+export function histogram(caption, xLabel, edges, heights, threshold, label) {
   if (!heights.length) return null;
-  return plot(caption, xLabel, axis(edges), axis([0, ...heights]), (x, y) =>
-    heights.map((height, bin) => {
+  return plot(caption, xLabel, axis([...edges, threshold]), axis([0, ...heights]), (x, y) => [
+    ...heights.map((height, bin) => {
       const [from, to] = [edges[bin], edges[bin + 1]];
       const size = { width: Math.max(x(to) - x(from) - 0.5, 0.5), height: y(0) - y(height) };
       return shape("rect", { class: (from + to) / 2 < threshold ? "loss" : "mark", x: x(from), y: y(height), ...size });
     }),
-  );
+    shape("line", { class: "limit", x1: x(threshold), x2: x(threshold), y1: TOP, y2: y(0) }),
+    shape("text", { x: x(threshold) + 4, y: TOP + 14 }, label),
+  ]);
 }
 
 // Draws each day's profit as a dot, and its VaR as a line at that loss. `exceptions` index the days.
@@ -93,10 +95,14 @@ export function recordChart(caption, profits, limits, exceptions) {
   });
 }
 
-// Draws the largest of the [name, value] entries as bars from zero.
-export function barChart(caption, entries, format = (value) => number(value, 4)) {
+const rounded = (value) => (Math.abs(value) < 1000 ? number(value, 4) : count(Math.round(value)));
+
+// Draws the largest of the [name, value] entries as bars from zero. `inOrder` keeps their order, as for months.
+// Negative bars are red, or positive ones if the values are `losses`.
+export function barChart(caption, entries, { format = rounded, inOrder = false, losses = false } = {}) {
   if (entries.length < 2) return null;
-  const shown = [...entries].sort((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, MAX_BARS);
+  const largest = [...entries].sort((a, b) => Math.abs(b[1]) - Math.abs(a[1])).slice(0, MAX_BARS);
+  const shown = inOrder ? entries.filter((entry) => largest.includes(entry)) : largest;
   const values = shown.map(([, value]) => value), least = Math.min(0, ...values), most = Math.max(0, ...values);
   const names = shown.map(([name]) => (name.length > 18 ? `${name.slice(0, 17)}…` : name));
   const widest = (texts) => 10 + CHAR_WIDTH * Math.max(...texts.map((text) => text.length));
@@ -105,7 +111,7 @@ export function barChart(caption, entries, format = (value) => number(value, 4))
   const bars = values.flatMap((value, row) => [
     shape("text", { x: 0, y: 20 * row + 16 }, names[row]),
     shape("rect", {
-      class: value < 0 ? "loss" : "mark",
+      class: (losses ? value > 0 : value < 0) ? "loss" : "mark",
       ...{ x: x(Math.min(value, 0)), y: 20 * row + 6, width: Math.max(Math.abs(x(value) - x(0)), 0.8), height: 12 },
     }),
     shape("text", { x: WIDTH, y: 20 * row + 16, "text-anchor": "end" }, format(value)),

@@ -1,6 +1,7 @@
-// DOM builders and number formats. Text only ever enters as text nodes, so a name in a job cannot become markup.
+// DOM builders and number formats. A user's text enters as text nodes, or in the reports' blocks, which escape it.
 
-const MAX_ROWS = 500;
+const LONG_TABLE = 40; // rows, beyond which a table scrolls
+const SHORT_CELL = 26; // characters, up to which a cell stays on one line
 
 export function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -9,20 +10,21 @@ export function element(tag, className, ...children) {
   return node;
 }
 
-export const note = (text) => element("p", "note", text);
-export const card = (title, ...children) => element("section", "card", element("h2", "", title), ...children);
+export const notice = (text, tone = "fair") => element("p", `notice ${tone}`, text);
 export const pair = (...children) => element("div", "pair", ...children);
+export const page = Object.fromEntries([...document.querySelectorAll("[id]")].map((node) => [node.id, node]));
 
-// A heading that starts with ">" marks a numeric column, aligned right. Empty columns are left out.
-export function table(caption, headings, rows) {
-  if (!rows.length) return null;
-  const columns = [...headings.keys()].filter((column) => rows.some((row) => row[column] != null));
-  const style = (column) => (headings[column].startsWith(">") ? "figure" : "");
-  const line = (tag, cells) => element("tr", "", ...columns.map((column) => element(tag, style(column), cells[column])));
-  const head = element("thead", "", line("th", headings.map((heading) => heading.replace(/^>/, ""))));
-  const body = element("tbody", "", ...rows.slice(0, MAX_ROWS).map((row) => line("td", row)));
-  const rest = rows.length > MAX_ROWS ? note(`${count(rows.length - MAX_ROWS)} more rows are in the download.`) : null;
-  return element("div", "table", element("table", "", caption && element("caption", "", caption), head, body), rest);
+// Returns the nodes of the report blocks that the server sent. A table that scrolls can be reached by keyboard.
+export function blocks(html) {
+  const { body } = new DOMParser().parseFromString(html, "text/html");
+  for (const table of body.querySelectorAll(".table")) {
+    table.tabIndex = 0;
+    table.role = "group";
+    table.classList.toggle("long", table.querySelectorAll("tr").length > LONG_TABLE);
+    table.ariaLabel = table.querySelector("caption")?.textContent ?? "Table";
+  }
+  for (const cell of body.querySelectorAll("td")) cell.classList.toggle("short", cell.textContent.length <= SHORT_CELL);
+  return [...body.children];
 }
 
 export const count = (value) => value.toLocaleString("en-US");
@@ -34,6 +36,7 @@ export function number(value, digits = 7) {
   return value.toLocaleString("en-US", { maximumSignificantDigits: digits });
 }
 
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const percent = (share, digits = 3) => (share == null ? null : `${number(100 * share, digits)}%`);
 
 // Formats "value ± half-width", with the half-width rounded up to one digit and the value to the same place.
