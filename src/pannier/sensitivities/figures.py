@@ -1,9 +1,12 @@
 """The figures that a result reports (the value, and each entry of each Greek), as one linear map with labelled rows."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+from pannier.core.arrays import Floats
 from pannier.kernels.greeks import ChainRulePlan
 from pannier.market.market import Market
+from pannier.market.process import Process
 from pannier.problem.chain_rule.inputs import ChainRuleInputs
 from pannier.problem.chain_rule.rule import ChainRule, vega_by_price
 from pannier.problem.chain_rule.smile import with_sliding_vols
@@ -31,31 +34,46 @@ def figures_and_plan(request: GreeksRequest, *, in_logs: bool = False) -> tuple[
 
 def reported_figures(request: ChainRuleInputs, market: Market, maps: dict[str, SparseMap]) -> ReportedFigures:
     """Stacks the wanted `maps`, laid out as by `ChainRule.maps`, with total derivatives, buckets and vegas by price."""
-    names, wanted, maps = request.names, request.wanted, with_sliding_vols(request, maps)
-    parts: list[tuple[list[Label], SparseMap]] = [([("value",)], maps["value"])]
+    maps, blocks = with_sliding_vols(request, maps), []
+    if "vega" in request.wanted:
+        maps = maps | {"vega": vega_by_price(request, maps["vega"]), "pillar_vega": maps["vega"]}
+    parts = figure_parts(request.names, request.jacobian.processes, request.wanted, request.has_smile, market)
+    for labels, source, price, buckets in parts:
+        rows = maps[source] if buckets is None else SparseMap.dense(buckets) @ maps[source]
+        blocks.append(rows if price is None else SparseMap.copying(request.pillar_starts[price], len(labels)) @ rows)
+    return ReportedFigures(tuple(label for part in parts for label in part.labels), SparseMap.stack(blocks).merged())
 
-    def add_with_buckets(greek: Any, rows: SparseMap) -> None:
-        parts.append(([(greek, name) for name in names], rows))
+
+class FigurePart(NamedTuple):
+    """Some figures: all those of the kind `source`, or the pillars of one `price`, or their product with `buckets`."""
+
+    labels: list[Label]
+    source: str
+    price: int | None = None
+    buckets: Floats | None = None
+
+
+def figure_parts(
+    names: Sequence[str], processes: Sequence[Process], wanted: frozenset[str], has_smile: bool, market: Market
+) -> list[FigurePart]:
+    """Lists the figures of a trade on the prices `names`, in order."""
+    parts = [FigurePart([("value",)], "value")]
+
+    def add_with_buckets(greek: Any) -> None:
+        parts.append(FigurePart([(greek, name) for name in names], greek))
         if (buckets := bucket_map(market, names, greek)) is not None:
-            parts.append(([(f"bucket_{greek}", name) for name in buckets[0]], SparseMap.dense(buckets[1]) @ rows))
+            parts.append(FigurePart([(f"bucket_{greek}", name) for name in buckets[0]], greek, buckets=buckets[1]))
 
     if "delta" in wanted:
-        add_with_buckets("delta", maps["delta"])
-        if "partial_delta" in maps:
-            parts.append(([("partial_delta", name) for name in names], maps["partial_delta"]))
+        add_with_buckets("delta")
+        if has_smile:
+            parts.append(FigurePart([("partial_delta", name) for name in names], "partial_delta"))
     if "vega" in wanted:
-        add_with_buckets("vega", vega_by_price(request, maps["vega"]))
-        for name, process, start in zip(
-            names, request.jacobian.processes, request.pillar_starts.tolist(), strict=False
-        ):
+        add_with_buckets("vega")
+        for price, (name, process) in enumerate(zip(names, processes, strict=True)):
             if times := getattr(process.quoted_vol, "times", ()):
-                labels = [("pillar_vega", name, time) for time in times]
-                parts.append((labels, SparseMap.copying(start, len(times)) @ maps["vega"]))
-    for greek in ("gamma", "partial_gamma", "cega"):
-        if greek in maps and greek.removeprefix("partial_") in wanted:
-            first, second = (index.tolist() for index in request.pairs)
-            parts.append(([(greek, names[i], names[j]) for i, j in zip(first, second, strict=True)], maps[greek]))
-    parts += [([(greek,)], maps[greek]) for greek in ("rho", "theta") if greek in wanted]
-    return ReportedFigures(
-        tuple(label for labels, _ in parts for label in labels), SparseMap.stack([rows for _, rows in parts]).merged()
-    )
+                parts.append(FigurePart([("pillar_vega", name, time) for time in times], "pillar_vega", price))
+    for greek in ("gamma", *["partial_gamma"] * has_smile, "cega"):
+        if greek.removeprefix("partial_") in wanted:
+            parts.append(FigurePart([(greek, a, b) for i, a in enumerate(names) for b in names[: i + 1]], greek))
+    return parts + [FigurePart([(greek,)], greek) for greek in ("rho", "theta") if greek in wanted]

@@ -100,10 +100,13 @@ class LognormalLaws:
 
     @functools.cached_property
     def covariance(self) -> Floats:
+        return self.covariance_under(*self._vol_steps(self.fixings.prices[self.places]))
+
+    def covariance_under(self, knots: Floats, vols: Floats) -> Floats:
+        """The covariances with these vols, laid out as by `_vol_steps`."""
         fixings, places = self.fixings, self.places
         times, decays, prices = fixings.times[places], fixings.decays[places], fixings.prices[places]
         loadings, earlier = fixings.links.loading[places] * self.is_term, np.minimum(times[:, None], times[:, :, None])
-        knots, vols = self._vol_steps(prices)
         total: Floats | None = None
         for step, step_vols in enumerate(vols):
             ends = earlier if len(vols) == 1 else np.minimum(earlier, knots[step + 1][:, None, None])

@@ -18,7 +18,7 @@ from pannier.problem.chain_rule.inputs import ChainRuleInputs, pair_index
 from pannier.problem.chain_rule.sparse import SparseMap
 from pannier.problem.law.drivers import Drivers, decayed_length
 
-_ZERO_VARIANCE = 1e-12  # a forward variance below this share of the total variance is a rounded zero
+ZERO_VARIANCE = 1e-12  # a forward variance below this share of the total variance is a rounded zero
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class CovarianceRates:
     def has_zero_variance(self) -> Bools:
         """Whether each segment adds no variance, although its implied vol is positive."""
         times, implied, forward, lengths = self._pillars
-        return (implied > 0) & (forward**2 * lengths <= _ZERO_VARIANCE * implied**2 * times)
+        return (implied > 0) & (forward**2 * lengths <= ZERO_VARIANCE * implied**2 * times)
 
     def derivatives(self, first: Ints, second: Ints) -> Floats:
         """Returns ∂R by the correlation, by the first driver's segment and by the second's: (pairs, periods, 3)."""

@@ -89,13 +89,13 @@ class ChainRuleInputs:
     @functools.cached_property
     def pairs(self) -> tuple[Ints, Ints]:
         """The indices i and j of every pair of prices with i ≥ j: a lower triangle, row by row."""
-        return _lower_triangle(len(self.names))
+        return lower_triangle(len(self.names))
 
     @functools.cached_property
     def driver_pairs(self) -> tuple[Ints, Ints]:
         """The same for the drivers."""
         count = len(self.jacobian.curves)
-        return self.pairs if count == len(self.names) else _lower_triangle(count)
+        return self.pairs if count == len(self.names) else lower_triangle(count)
 
     @functools.cached_property
     def pillar_starts(self) -> Ints:
@@ -132,6 +132,6 @@ def pair_index(first: Ints, second: Ints | int) -> Ints:
     return high * (high + 1) // 2 + low
 
 
-def _lower_triangle(count: int) -> tuple[Ints, Ints]:
+def lower_triangle(count: int) -> tuple[Ints, Ints]:
     first = np.repeat(np.arange(count), np.arange(1, count + 1))
     return first, np.arange(len(first)) - pair_index(first, 0)

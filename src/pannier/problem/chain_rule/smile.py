@@ -10,9 +10,8 @@ the vols move. Only the directions that W spans are bumped: one for a basket on 
 """
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -34,7 +33,7 @@ _Result = TypeVar("_Result")
 
 # For a total gamma, whose cost can grow as the cube of their number, and a total rho, whose vegas cost the square.
 _MOST_PRICES = {"gamma": 100, "rho": 400}
-_NULL_DIRECTION = 1e-10  # a singular value of W below this share of the largest is rounding error
+NULL_DIRECTION = 1e-10  # a singular value of W below this share of the largest is rounding error
 _FARTHEST = 8.0  # standard deviations from the strike, past which the bumps shrink no further
 
 
@@ -118,7 +117,7 @@ def vol_shifts(inputs: ChainRuleInputs, share: float) -> Iterator[tuple[list[Flo
     # Row i is ∂/∂S_i + ½ W_i · ∂/∂σ, as weights on the deltas and the vegas.
     by_price, pairs = SparseMap.dense(np.hstack([np.eye(len(inputs.names)), slopes.T / 2])), np.arange(len(first))
     share *= vol_scale(inputs.problem)
-    for direction in directions.T[sizes > _NULL_DIRECTION * sizes[0]] * slopes.any(axis=1):
+    for direction in directions.T[sizes > NULL_DIRECTION * sizes[0]] * slopes.any(axis=1):
         step, moves = share / np.abs(direction / ranges).max(), direction @ slopes
         for sign in (1, -1):
             weights = sign * np.array([moves[second], moves[first]]) / (2 * step)
@@ -139,6 +138,11 @@ def vol_scale(problem: Problem) -> float:
     gross = float(np.abs(forwards) @ np.sqrt(covariance.variances))
     if not problem.is_vanilla or problem.payoff.is_linear or not gross:
         return 1.0
-    deviation = math.sqrt(max(float(forwards @ covariance.matvec(forwards)), (gross / 100) ** 2))
-    distance = min(float(np.abs(forwards.sum() - problem.effective_strikes).max()) / deviation, _FARTHEST)
-    return deviation / gross / (1 + distance**2 / 4)
+    distance = np.abs(forwards.sum() - problem.effective_strikes).max()
+    return float(vanilla_vol_scale(forwards @ covariance.matvec(forwards), gross, distance))
+
+
+def vanilla_vol_scale(variance: Any, gross: Any, distance: Any) -> Floats:
+    """`vol_scale` from a sum's variance, its deviation if nothing offset, and the distance to the strike."""
+    deviation = np.sqrt(np.maximum(variance, (gross / 100) ** 2))
+    return np.asarray(deviation / gross / (1 + np.minimum(distance / deviation, _FARTHEST) ** 2 / 4))

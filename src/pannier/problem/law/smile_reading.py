@@ -110,19 +110,29 @@ def _moneyness(products: Products, terms: Terms, strike: float, count: int) -> t
         elasticities[is_price] += forwards[is_rate] @ elasticities[is_rate] / rate
         forwards = forwards * np.where(is_price, rate, np.where(is_rate, known_price, 1.0))
         strike -= known_price * known_rate
+    shares = np.zeros((count, size))
+    np.add.at(shares, (links.price, term), share)
+    return moneyness_with_slopes(forwards, shares, elasticities, np.array(strike))
 
-    excess, excess_slope = strike - forwards.sum(), -forwards @ elasticities
-    net, net_slope = np.zeros(count), np.zeros((count, count + 2))  # L_i / L − S_i / S
-    gross, gross_slope = np.zeros(count), np.zeros((count, count + 2))  # L_i + S_i
+
+def moneyness_with_slopes(
+    forwards: Floats, shares: Floats, elasticities: Floats, strike: Floats
+) -> tuple[Floats, Floats]:
+    """Each price's moneyness and its derivatives, for one sum or for any leading axes of them.
+
+    `shares` is (prices, terms), as from `value_shares`, and `elasticities` is (terms, the inputs that move them).
+    """
+    excess, excess_slope = (strike - forwards.sum(axis=-1))[..., None, None], -forwards[..., None, :] @ elasticities
+    net, net_slope, gross, gross_slope = (np.zeros(1),) * 4  # L_i / L − S_i / S, and L_i + S_i
     for side in (1.0, -1.0):
-        held = np.zeros((size, count))
-        np.add.at(held, (term, links.price), share * np.maximum(side * forwards, 0.0)[term])
-        value, slope = held.sum(axis=0), held.T @ elasticities
-        if (whole := value.sum()) > 0:
-            net += side * value / whole
-            net_slope += side * (slope - np.outer(value / whole, slope.sum(axis=0))) / whole
-            gross, gross_slope = gross + value, gross_slope + slope
+        held = shares * np.maximum(side * forwards, 0.0)[..., None, :]
+        value, slope = held.sum(axis=-1, keepdims=True), held @ elasticities
+        whole = value.sum(axis=-2, keepdims=True)
+        whole = np.where(whole > 0, whole, 1.0)
+        net = net + side * value / whole
+        net_slope = net_slope + side * (slope - value / whole * slope.sum(axis=-2, keepdims=True)) / whole
+        gross, gross_slope = gross + value, gross_slope + slope
     gross = np.where(gross > 0, gross, 1.0)
     per_excess = net / gross
-    per_excess_slope = (net_slope - per_excess[:, None] * gross_slope) / gross[:, None]
-    return 1 + excess * per_excess, np.outer(per_excess, excess_slope) + excess * per_excess_slope
+    per_excess_slope = (net_slope - per_excess * gross_slope) / gross
+    return 1 + (excess * per_excess)[..., 0], per_excess * excess_slope + excess * per_excess_slope

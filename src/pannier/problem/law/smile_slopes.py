@@ -15,25 +15,66 @@ import numpy as np
 
 from pannier.core.arrays import Bools, Floats, Ints
 from pannier.core.caveats import Caveat
+from pannier.market.process import Process
 from pannier.market.volatility import Smile
 from pannier.problem.law.joint_law import Jacobian
 from pannier.problem.law.smile_reading import SmileReading, level_parts
 
-_STEP = 1e-6  # of the central differences that turn analytic first derivatives into second ones, relative
+STEP = 1e-6  # of the central differences that turn analytic first derivatives into second ones, relative
 _STILL = 1e-12  # a relative derivative of a level below this is rounding error
+
+
+class PillarLevels(NamedTuple):
+    """ℓ = m F + c for some pillars, with the derivatives of ln F. Any axes before the pillars' are for several sums.
+
+    The methods take each pillar's price, and then m and its slopes by price, as from `moneyness_with_slopes`.
+    """
+
+    forwards: Floats
+    constants: Floats
+    elasticity: Floats  # by the price, in its unit
+    curvature: Floats  # the second derivative
+    by_rate: Floats
+    by_ageing: Floats
+
+    @classmethod
+    def of(cls, process: Process, smile: Smile, is_domestic: bool = True) -> "PillarLevels":
+        forwards, constants, law = level_parts(process, smile)
+        table = np.zeros((4, len(forwards)))
+        table[0], table[1] = law.elasticity, -law.elasticity if law.curvature is None else law.curvature
+        table[2], table[3] = law.by_rate if is_domestic else 0.0, law.by_ageing
+        return cls(forwards, constants, *table)
+
+    def gradients(self, prices: Ints, moneyness: Floats, slopes: Floats) -> Floats:
+        """∇ℓ, as (pillars, the inputs of `slopes`)."""
+        own = np.zeros((*self.forwards.shape, slopes.shape[-1]))
+        own[..., np.arange(len(prices)), prices] = self.elasticity
+        own[..., -2], own[..., -1] = self.by_rate, self.by_ageing
+        own *= moneyness[..., prices, None]
+        relative = slopes[..., prices, :] + own
+        return np.asarray(self.forwards[..., None] * relative * (np.abs(relative) > _STILL * (1 + np.abs(own))))
+
+    def by_pair(
+        self, prices: Ints, moneyness: Floats, slopes: Floats, hessians: Floats, first: Ints, second: Ints
+    ) -> Floats:
+        """∇²ℓ, as (pillars, pairs of prices). `hessians` are those of m, as (i, prices, prices)."""
+        own, elasticity = prices[:, None], self.elasticity[..., None]
+        is_first, is_second = first == own, second == own
+        bends = hessians[..., own, first, second]
+        bends = bends + elasticity * (is_first * slopes[..., own, second] + is_second * slopes[..., own, first])
+        bends += moneyness[..., own] * (elasticity**2 + self.curvature[..., None]) * (is_first & is_second)
+        return np.asarray(self.forwards[..., None] * bends)
 
 
 class _Levels(NamedTuple):
     """Where one price's pillars are read. Derivatives are ordered as in `SmileReading.moneyness_and_slopes`."""
 
-    price: int
+    prices: Ints  # that price, for each pillar
     smile: Smile
     rows: slice  # in the list of all pillars
     levels: Floats
     gradients: Floats
-    forwards: Floats
-    elasticity: Floats  # ∂ ln F by the price, in its unit
-    curvature: Floats  # the second derivative
+    parts: PillarLevels
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,14 +102,10 @@ class VolSlopes:
         """Returns ∂²σ/∂S_i∂S_j for these pairs, as (pillars, pairs). On a quote it is the mean of the two sides."""
         moneyness, slopes = self.reading.moneyness_and_slopes
         hessians, result = self._moneyness_hessians(), np.zeros((self.pillar_starts[-1], len(first)))
-        for price, smile, rows, levels, gradients, forwards, elasticity, curvature in self._levels:
-            is_first, is_second = first == price, second == price
-            bends = hessians[price, first, second] + np.outer(
-                elasticity, is_first * slopes[price, second] + is_second * slopes[price, first]
-            )
-            bends += np.outer(moneyness[price] * (elasticity**2 + curvature), is_first & is_second)
-            result[rows] = (smile.read(levels)[1] * forwards)[:, None] * bends
-            result[rows] += _smile_curvatures(smile, levels)[:, None] * gradients[:, first] * gradients[:, second]
+        for prices, smile, rows, levels, gradients, parts in self._levels:
+            bends = parts.by_pair(prices, moneyness, slopes, hessians, first, second)
+            result[rows] = smile.read(levels)[1][:, None] * bends
+            result[rows] += smile_curvatures(smile, levels)[:, None] * gradients[:, first] * gradients[:, second]
         return result / (self.jacobian.units[first] * self.jacobian.units[second])
 
     @property
@@ -79,8 +116,8 @@ class VolSlopes:
     def kinks(self) -> Iterator[Caveat]:
         """Yields a caveat for each surface that is read on its outermost quote, where the vol's slope jumps to zero."""
         for each in self._levels:
-            for edge in _edges(each.smile):
-                is_on = np.abs(each.levels - edge) <= _STEP * np.abs(edge)
+            for edge in edges(each.smile):
+                is_on = np.abs(each.levels - edge) <= STEP * np.abs(edge)
                 slopes = each.smile.read(np.full(len(is_on), edge))[1]
                 if (is_on & (slopes != 0) & each.gradients[:, :-2].any(axis=1)).any():
                     key = "strikes" if each.smile.is_by_strike else "moneyness"
@@ -103,17 +140,10 @@ class VolSlopes:
         for price, process in enumerate(self.jacobian.processes):
             if not isinstance(smile := process.drivers[0].vol, Smile):
                 continue
-            forwards, constant, law = level_parts(process, smile)
-            by_log_forward = np.zeros((len(forwards), slopes.shape[1]))
-            by_log_forward[:, price], by_log_forward[:, -1] = law.elasticity, law.by_ageing
-            by_log_forward[:, -2] = law.by_rate if self.jacobian.quanto_driver[price] < 0 else 0.0
-            own = moneyness[price] * by_log_forward
-            relative = slopes[price] + own
-            gradients = forwards[:, None] * relative * (np.abs(relative) > _STILL * (1 + np.abs(own)))
-            elasticity = by_log_forward[:, price]
-            curvature = -elasticity if law.curvature is None else law.curvature + np.zeros(len(forwards))
-            rows, levels = slice(*self.pillar_starts[price : price + 2]), moneyness[price] * forwards + constant
-            found.append(_Levels(price, smile, rows, levels, gradients, forwards, elasticity, curvature))
+            parts = PillarLevels.of(process, smile, self.jacobian.quanto_driver[price] < 0)
+            rows, prices = slice(*self.pillar_starts[price : price + 2]), np.full(len(smile.pillars), price)
+            levels = moneyness[price] * parts.forwards + parts.constants
+            found.append(_Levels(prices, smile, rows, levels, parts.gradients(prices, moneyness, slopes), parts))
         return found
 
     def _moneyness_hessians(self) -> Floats:
@@ -130,23 +160,24 @@ class VolSlopes:
             terms = dataclasses.replace(reading.terms, links=moved)
             return dataclasses.replace(reading, terms=terms).moneyness_and_slopes[1][:, :-2]
 
-        return np.stack([slopes(j, _STEP) - slopes(j, -_STEP) for j in range(reading.count)], axis=2) / (2 * _STEP)
+        return np.stack([slopes(j, STEP) - slopes(j, -STEP) for j in range(reading.count)], axis=2) / (2 * STEP)
 
 
-def _edges(smile: Smile) -> tuple[float, float]:
+def edges(smile: Smile) -> tuple[float, float]:
+    """The lowest and the highest quoted strike or moneyness."""
     quoted = smile.surface.strikes if smile.is_by_strike else smile.surface.moneyness
     assert quoted is not None
     return quoted[0], quoted[-1]
 
 
 def _is_inside(smile: Smile, levels: Floats) -> Bools:
-    lowest, highest = _edges(smile)
+    lowest, highest = edges(smile)
     return (lowest <= levels) & (levels <= highest)
 
 
-def _smile_curvatures(smile: Smile, levels: Floats) -> Floats:
+def smile_curvatures(smile: Smile, levels: Floats, pillars: Ints | None = None) -> Floats:
     """σ″ at each pillar's level, from the slopes just below and above it."""
-    lowest, highest = _edges(smile)
-    step = _STEP * (highest - lowest)
+    lowest, highest = edges(smile)
+    step = STEP * (highest - lowest)
     below, above = (np.clip(np.clip(levels, lowest, highest) + side * step, lowest, highest) for side in (-1, 1))
-    return (smile.read(above)[1] - smile.read(below)[1]) / (above - below) * _is_inside(smile, levels)
+    return (smile.read(above, pillars)[1] - smile.read(below, pillars)[1]) / (above - below) * _is_inside(smile, levels)

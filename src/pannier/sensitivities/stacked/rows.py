@@ -13,7 +13,7 @@ from pannier.problem.batch.stacks import Member, ProblemStack
 from pannier.problem.chain_rule.rule import discounting_rates
 from pannier.problem.law.drivers import period_lengths
 from pannier.sensitivities.scales import FIGURE_KINDS, GreekScales, sizes_by_kind, spread_of
-from pannier.sensitivities.stacked.rules import Law
+from pannier.sensitivities.stacked.laws import Law, partial_count
 
 
 class Shape(NamedTuple):
@@ -30,12 +30,12 @@ class Shape(NamedTuple):
     def of(cls, member: Member, laws: Sequence[Law]) -> "Shape":
         law = laws[0]
         width = len(law.forwards)
-        drivers, columns = (0, 0) if member.payoff.linear else (law.rule.by_gamma.shape[1], law.columns)
-        return cls(width, -(-len(law.links) // width) * width, drivers, columns, len(law.rule.labels), len(laws))
+        drivers, columns = (0, 0) if member.payoff.linear else (len(law.decays), len(law.bounds))
+        return cls(width, -(-len(law.links) // width) * width, drivers, columns, len(law.figures.labels), len(laws))
 
     @property
     def partials(self) -> int:
-        return 1 + self.width + self.drivers**2 * (1 + self.columns)
+        return partial_count(self.width, self.drivers, self.columns)
 
     @property
     def cells(self) -> int:
@@ -72,7 +72,7 @@ class Rows:
         at, table = options.underlying, _link_table(shape, laws)
         maps = _maps(shape, laws)[at]
         expiries = np.repeat([each.expiry for each, _ in trades], [len(each.payoff.strikes) for each, _ in trades])
-        kinds, divisors = (np.array([law.rule.units[part] for law in laws])[at[own]] for part in range(2))
+        kinds, divisors = (np.array([law.figures.units[part] for law in laws])[at[own]] for part in range(2))
         for greek, rates in discounting_rates(expiries[:, None], short_rate).items():
             maps[own, 0] += rates * (kinds == FIGURE_KINDS.index(greek))
         deviation, gross, by_kind = (each[at[own]] for each in _sizes(stack, laws, table))
@@ -90,35 +90,33 @@ class Rows:
 
 
 def _maps(shape: Shape, laws: Sequence[Law]) -> Floats:
-    maps = np.zeros((len(laws), shape.figures, shape.partials))
-    gammas, rates = 1 + shape.width, 1 + shape.width + shape.drivers**2
-    for own, law in zip(maps, laws, strict=True):
-        rule = law.rule
-        own[:, 0], own[:, 1 : 1 + law.size] = rule.by_value, rule.by_term[:, law.first : law.first + law.size]
-        if shape.drivers:
-            own[:, gammas:rates] = rule.by_gamma.reshape(shape.figures, -1)
-            own[:, rates:] = rule.by_rate[:, :, : shape.columns].reshape(shape.figures, -1)
-    return np.ascontiguousarray(maps.transpose(0, 2, 1))
+    maps = np.zeros((len(laws), shape.partials, shape.figures))
+    by_rule: dict[int, list[int]] = {}
+    for at, law in enumerate(laws):
+        by_rule.setdefault(id(law.rule), []).append(at)
+    for own in by_rule.values():
+        weights = laws[own[0]].rule(np.array([laws[at].place for at in own]))
+        maps[own] = weights[:, :, : shape.partials].transpose(0, 2, 1)
+    return maps
 
 
 def _link_table(shape: Shape, laws: Sequence[Law]) -> Floats:
-    """`DenseRule.links` as (fields, laws, links), with each law's terms counted from 0, and zeros for padding."""
+    """`Law.links` as (fields, laws, links), with zeros for padding."""
     table = np.zeros((len(laws), shape.links, 5))
     for own, law in zip(table, laws, strict=True):
         own[: len(law.links)] = law.links
-    table[:, :, 0] = np.maximum(table[:, :, 0] - table[:, :1, 0], 0)
     return np.ascontiguousarray(table.transpose(2, 0, 1))
 
 
 def _links(shape: Shape, laws: Sequence[Law], table: Floats) -> StackedLinks:
     order = np.argsort(-table[2], axis=1, kind="stable")
     terms, drivers, times, elasticities, loadings = table[:, np.arange(len(laws))[:, None], order]
-    decays, weights = np.array([law.rule.decays[: shape.drivers] for law in laws]), np.zeros((*times.shape, 0, 0))
+    decays, weights = np.array([law.decays[: shape.drivers] for law in laws]), np.zeros((*times.shape, 0, 0))
     if shape.drivers:
         weights = np.zeros((*times.shape, shape.drivers, shape.columns))
     if shape.columns:
         pair_decays = np.take_along_axis(decays, drivers.astype(np.int64), 1)[:, :, None] + decays[:, None]
-        bounds = np.array([law.rule.bounds[: shape.columns] for law in laws])
+        bounds = np.array([law.bounds for law in laws])
         weights[..., 0] = np.exp(-pair_decays * times[:, :, None]) * (times[:, :, None] > 0)
         weights[..., 1:] = period_lengths(bounds[:, None, None], times[:, :, None, None], pair_decays[..., None])
     counts = np.array([len(law.links) for law in laws]) * (shape.drivers > 0)

@@ -1,8 +1,9 @@
 """Turns the small vanillas among some trades into rows of one shape at a time, and their estimates into tables."""
 
+import contextlib
 import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from pannier.contracts.trades import Trade
@@ -14,14 +15,17 @@ from pannier.estimators.stacked.engines import allows_stacking
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.stacked import with_rungs
+from pannier.problem.batch.lognormal_laws import LognormalLaws
 from pannier.problem.batch.stacks import Member, ProblemStack, reduce_batch
 from pannier.sensitivities.results import GreeksTable, along_ladder, listed_assets
 from pannier.sensitivities.stacked.engine import estimate_rows
+from pannier.sensitivities.stacked.laws import Differentiable
+from pannier.sensitivities.stacked.plain_laws import PlainLaws
+from pannier.sensitivities.stacked.reduced_laws import reduced_laws
 from pannier.sensitivities.stacked.rounds import FigureEstimates
 from pannier.sensitivities.stacked.rows import Rows, Shape
-from pannier.sensitivities.stacked.rules import Differentiable, Underlyings
 
-_POOLED_STACKS = 24  # that are held at once, at a few megabytes each, so that their trades share chain rules
+_HELD_STACKS = 24  # that are held at once, at a few megabytes each, so that their trades share groups
 _GROUP_CELLS = 1 << 19  # the numbers in one array of a group of trades
 _AUTO = frozenset(["auto"])
 
@@ -56,7 +60,7 @@ def stacked_tables(
         return
     started, (problems, owners) = time.perf_counter(), with_rungs(trades, market)
     simple, rungs = [*trades, *(trades[owner] for owner in owners)], dict[int, list[Tabled]]()
-    stacks, short_rate = reduce_batch(problems, market), risk_factors(market).rates.short_rate
+    stacks, short_rate = reduce_batch(problems, market, reads_smiles=True), risk_factors(market).rates.short_rate
     reducing, started = (time.perf_counter() - started) / len(problems), time.perf_counter()
 
     def estimated(group: _Group, own_check: Callable[[], object]) -> tuple[_Group, FigureEstimates | None]:
@@ -77,9 +81,9 @@ def stacked_tables(
             own = slice(end, end := end + len(member.payoff.strikes))
             if not all(is_done[own]):
                 continue
-            rule, run = laws[0].rule, (max(paths[own]), all(converged[own]), False, _AUTO)
-            assets = listed_assets(simple[member.trade], rule.names, market)
-            table = GreeksTable(rule.labels, estimates.figures[:, own], assets, *run, {})
+            figures, run = laws[0].figures, (max(paths[own]), all(converged[own]), False, _AUTO)
+            assets = listed_assets(simple[member.trade], figures.names, market)
+            table = GreeksTable(figures.labels, estimates.figures[:, own], assets, *run, {})
             tabled = Tabled(member.trade, table, member.caveats + caveats, seconds)
             if member.trade < len(trades):
                 found.append(tabled)
@@ -97,17 +101,31 @@ def _groups(
     remaining: Iterator[ProblemStack], market: Market, wanted: frozenset[str], check: Callable[[], object]
 ) -> Iterator[_Group]:
     """The widest come first, so that they are being simulated while the chain rules of the rest are built."""
-    while stacks := list(itertools.islice(remaining, _POOLED_STACKS)):
-        underlyings, widths = Underlyings(stacks, market, wanted), [stack.forwards.shape[1] for stack in stacks]
+    plain = PlainLaws(market, wanted)
+    while stacks := list(itertools.islice(remaining, _HELD_STACKS)):
+        widths = [stack.forwards.shape[1] for stack in stacks]
         for width in sorted(set(widths), reverse=True):
             by_shape: dict[Shape, list[tuple[Member, Differentiable]]] = {}
-            for at in (at for at, own in enumerate(widths) if own == width):
+            for stack in (stack for stack, own in zip(stacks, widths, strict=True) if own == width):
                 check()
-                found = underlyings.of(at)
-                for member in stacks[at].members:
+                found = _underlyings(stack, plain, market, wanted)
+                for member in stack.members:
                     if (each := found.get(member.underlying)) is not None:
                         by_shape.setdefault(Shape.of(member, each.laws), []).append((member, each))
             for shape, members in by_shape.items():
                 strikes = [len(member.payoff.strikes) for member, _ in members]
                 for part in slices_by_cost(strikes, _GROUP_CELLS // shape.cells):
                     yield _Group(shape, members[part])
+
+
+def _underlyings(
+    stack: ProblemStack, plain: PlainLaws, market: Market, wanted: frozenset[str]
+) -> Mapping[int, Differentiable | None]:
+    """By row. One that is left out, or is None, is for the general estimator."""
+    if isinstance(stack.source, LognormalLaws):
+        return plain.of(stack, stack.source)
+    found = {}
+    for row in {member.underlying for member in stack.members}:
+        with contextlib.suppress(InputError):
+            found[row] = reduced_laws(stack, row, stack.source[row], market, wanted)
+    return found
