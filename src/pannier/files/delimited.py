@@ -4,6 +4,8 @@ import csv
 import io
 import itertools
 import re
+from collections.abc import Callable
+from typing import Any
 
 from pannier.core.checks.dates import looks_like_date
 from pannier.core.checks.spelling import looks_like_number
@@ -13,7 +15,9 @@ _DELIMITERS = "\t;|,"  # on a tie the comma loses, since numbers and titles have
 _SAMPLE_CHARACTERS, _SAMPLE_ROWS = 200_000, 60
 
 
-def split_rows(text: str, name: str, delimiter: str | None) -> tuple[list[tuple[int, list[str]]], str]:
+def split_rows(
+    text: str, name: str, delimiter: str | None, read_cell: Callable[[str], Any]
+) -> tuple[list[tuple[int, list[Any]]], str]:
     """Returns the rows, each with the number of the line that it starts on, and the delimiter used."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):  # Excel's own convention
         delimiter, text = delimiter or declared[1], "\n" + text[declared.end() :]
@@ -25,7 +29,7 @@ def split_rows(text: str, name: str, delimiter: str | None) -> tuple[list[tuple[
     rows, line = [], 1
     try:
         for cells in reader:
-            rows.append((line, cells))
+            rows.append((line, list(map(read_cell, cells))))
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, row {line}: is not valid CSV ({error}); check its quotes, or shorten it") from None

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime
-import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from pannier.core.checks.dates import SERIALS
 from pannier.core.checks.messages import suggest
-from pannier.core.checks.spelling import Spelling, fold, trim
+from pannier.core.checks.spelling import Spelled, Spelling, fold, trim
 from pannier.core.errors import InputError
 from pannier.files.delimited import split_rows
 from pannier.files.documents import SYNTAXES
@@ -121,7 +120,7 @@ class Grid:
 def read_grid(source: Source, usual_sheet: str) -> Grid:
     """Reads a source's rows. `usual_sheet` names the contents, and is the default sheet of a workbook."""
     rows: list[Row]
-    delimiter, serial_dates, title = "", True, None
+    delimiter, serial_dates, title, marked = "", True, None, _DistinctTexts()
     content = b"" if is_dataframe(source.file) else read_bytes(Path(source.file))
     if is_dataframe(source.file):
         name, rows = f"the {usual_sheet} DataFrame", _frame_rows(source.file)
@@ -132,7 +131,7 @@ def read_grid(source: Source, usual_sheet: str) -> Grid:
         raise InputError(f"{source.file}: is not a table; give the {usual_sheet} as CSV or Excel, or in the job itself")
     else:
         name = source.file
-        rows, delimiter = split_rows(decode(content, name, source.encoding), name, source.delimiter)
+        rows, delimiter = split_rows(decode(content, name, source.encoding), name, source.delimiter, marked.__getitem__)
     if isinstance(source, FoundSource) and not is_dataframe(source.file):
         source.job.tables_read.append(TableRead(source.file, title, usual_sheet))
     if source.sheet is not None and not is_workbook(content):
@@ -140,23 +139,27 @@ def read_grid(source: Source, usual_sheet: str) -> Grid:
     if source.delimiter is not None and not delimiter:
         raise InputError(f"{name}: is not a CSV file, so it has no delimiter; remove `delimiter`")
 
-    written = itertools.chain.from_iterable(cells for _, cells in rows)
-    distinct = dict.fromkeys(written if delimiter else (cell for cell in written if isinstance(cell, str)))
-    texts = {cell: _clean(cell) for cell in distinct}
-    evidence = set(map(str.strip, "\n".join(texts.values()).replace(";", "\n").replace("|", "\n").split("\n")))
-    spelling = dataclasses.replace(source.spelling_for(evidence, delimiter), serial_dates=serial_dates)
-    marked = {cell: spelling.mark(text) if text else None for cell, text in texts.items()}
-    native = Spelling(".", None, serial_dates)
-    for row in rows:
-        cells: list[Any] = row[1]
-        if delimiter:  # every cell is text
-            cells[:] = map(marked.__getitem__, cells)
-        else:
+    if not delimiter:
+        native = Spelling(".", None, serial_dates)
+        for _, cells in rows:
             cells[:] = [marked[cell] if isinstance(cell, str) else _normalised(cell, native) for cell in cells]
+    texts = [text for text in marked.values() if text]
+    evidence = set(map(str.strip, "\n".join(texts).replace(";", "\n").replace("|", "\n").split("\n")))
+    spelling = dataclasses.replace(source.spelling_for(evidence, delimiter), serial_dates=serial_dates)
+    for text in texts:
+        text.spelling = spelling
     rows = [row for row in rows if not _is_blank_or_comment(row[1])]
     if not rows:
         raise InputError(f"{name}: is empty; give a header and at least one row")
-    return Grid(name, rows, source, delimiter, list(texts.values()))
+    return Grid(name, rows, source, delimiter, texts)
+
+
+class _DistinctTexts(dict[str, Spelled | None]):
+    """Each cell of text, trimmed, or None if it is blank. Its `spelling` is set once all have been seen."""
+
+    def __missing__(self, cell: str) -> Spelled | None:
+        text = self[cell] = Spelled(cleaned) if (cleaned := _clean(cell)) else None
+        return text
 
 
 def _clean(text: str) -> str:

@@ -76,7 +76,8 @@ def read_book(
         try:
             if given_id and taken[given_id] > 1 and (first := first_by_id.setdefault(name, raw)) is not raw:
                 raise InputError(f"{raw.place()}: the id {show(name)} is a duplicate of {first.place()}; change it")
-            trade = _check(raw, name if written_id is None else None, respell, market)
+            new_id = name if written_id is None else None
+            trade = _check(raw, new_id, given_id or new_id, respell, market)
             book.append(with_fixed_strikes(trade, market))
         except InputError as error:
             book.append(Failure(name, str(error), _name_or_none(raw.group)))
@@ -114,20 +115,29 @@ def _name_or_none(value: Any) -> str | None:
         return None
 
 
-def _check(raw: _RawTrade, new_id: str | None, respell: Callable[[str], str], market: Market) -> Trade:
-    """Returns the checked trade, with `new_id` if it has none. For a table, each error is prefixed with its row."""
+def _check(
+    raw: _RawTrade, new_id: str | None, name: str | None, respell: Callable[[str], str], market: Market
+) -> Trade:
+    """Returns the checked trade, with `new_id` if it has none. `name` is the id that it ends with, if that is valid.
+
+    For a table, each error is prefixed with its row.
+    """
     if isinstance(raw, _Listed):
         if not isinstance(trade := raw.data, Trade):
             trade = _parse_trade(_with_id(trade, new_id), raw.place())
         elif new_id is not None:
             trade = dataclasses.replace(trade, id=new_id)
         return _with_assets_respelled(trade, market.assets, respell)
-    rows, data = raw.read()
-    try:
-        trade = _parse_trade(_with_id(data, new_id), "")
-    except InputError as error:
-        raise InputError("\n".join(_in_its_row(line, rows, data) for line in str(error).split("\n"))) from None
-    return rows.with_strips_read(_with_assets_respelled(trade, market.assets, respell), market)
+
+    def read() -> Trade:
+        rows, data = raw.read()
+        try:
+            trade = _parse_trade(_with_id(data, new_id), "")
+        except InputError as error:
+            raise InputError("\n".join(_in_its_row(line, rows, data) for line in str(error).split("\n"))) from None
+        return _with_assets_respelled(trade, market.assets, respell)
+
+    return raw.with_strips_read(read() if name is None else raw.columns.repeats.trade(raw.records, name, read), market)
 
 
 def _with_id(data: Any, new_id: str | None) -> Any:

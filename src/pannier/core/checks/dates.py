@@ -26,7 +26,7 @@ _NAME_DAY = re.compile(r"(?P<m>[a-z]+)[-/. ]*(?P<d>\d\d?)(?:st|nd|rd|th)?[-/., ]
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 
 # A quick screen for that form. Text outside ASCII passes too, since invisible characters may break it up.
-_MAY_END_IN_YEAR = re.compile(r"[-/.]\s*\d\d?[-/.]\s*\d\d|[^\x00-\x7f]")
+_MAY_END_IN_YEAR = re.compile(r"[-/.]\s*\d\d?[-/.]\s*\d\d")
 
 
 def read_date(text: str, *, any_time: bool = False) -> datetime.date | None:
@@ -54,7 +54,7 @@ def looks_like_date(text: str) -> bool:
 def date_orders(texts: Iterable[str]) -> set[str]:
     """Returns the orders, "dmy" or "mdy", that some of `texts` prove, as 25/12/2026 proves "dmy"."""
     orders = set()
-    for text in filter(_MAY_END_IN_YEAR.search, texts):
+    for text in [text for text in texts if _MAY_END_IN_YEAR.search(text) or not text.isascii()]:
         if (
             6 <= len(text) <= _MAX_LENGTH
             and not text[:3].isdigit()

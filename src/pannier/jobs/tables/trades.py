@@ -21,6 +21,7 @@ from pannier.files.sheet_cells import MonthCell
 from pannier.files.source import Source
 from pannier.jobs.tables.barrier_columns import BARRIER_COLUMNS, with_barrier
 from pannier.jobs.tables.blotters import read_blotter
+from pannier.jobs.tables.repeats import Repeats
 from pannier.jobs.tables.rows import field_names, in_row, merge_cells
 from pannier.jobs.tables.structures import rows_by_part, with_strips_read
 from pannier.market.market import Market
@@ -41,6 +42,7 @@ class _Columns:
     convert: Callable[[dict[str, Any]], dict[str, Any]]
     quotes: dict[str, str]  # the name of the quote in each column that holds one
     has_ids: bool
+    repeats: Repeats
 
 
 @dataclasses.dataclass(slots=True)
@@ -192,7 +194,7 @@ def read_trades(source: Source, currency: str | None) -> list[TradeRows]:
                 values[key] = splitters[key](cell)
         return values
 
-    columns = _Columns(dataclasses.replace(table, rows=[]), convert, quotes, has_ids)
+    columns = _Columns(dataclasses.replace(table, rows=[]), convert, quotes, has_ids, Repeats(convert))
     return [TradeRows(columns, group) for group in _grouped(records)]
 
 
