@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 
 import pannier as pn
@@ -75,3 +77,11 @@ def test_a_grid_beside_the_curve(tmp_path):
 def test_an_error_gives_the_true_row(tmp_path, key, text, message):
     with pytest.raises(pn.InputError, match=rf"{key}\.csv, {message}"):
         market_with(tmp_path, key, text)
+
+
+@pytest.mark.parametrize(("forward", "warns"), [(85, True), (115, True), (97, False)])
+def test_a_grid_that_centres_on_100_and_not_on_the_forward_may_be_in_per_cent(tmp_path, forward, warns):
+    path = write(tmp_path, "vols.csv", "time,80,90,100,110,120\n1,0.4,0.37,0.35,0.34,0.34\n")
+    data = market(assets={"A": {"model": "black", "forward": forward, "vol": 0.3}}, vols=path, correlation=None)
+    with pytest.warns(pn.InputWarning, match="centre on 100") if warns else contextlib.nullcontext():
+        assert load_job(job(market=data)).market.assets["A"].vol.strikes == (80, 90, 100, 110, 120)

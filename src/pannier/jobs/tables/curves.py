@@ -16,6 +16,7 @@ from pannier.jobs.tables.rows import in_row
 
 AXES = ("time", "strike", "moneyness")
 CURVES = {"rate": "rates", "dividend_yield": "rates", "vol": "vols", "forward": "forwards"}
+_OFF_CENTRE = 0.08  # about the distance between two quoted strikes
 _BY_DELTA = re.compile(r"\d\d?(d|δ|delta)?(p|c|put|call|rr|bf|fly)|\d\d?(δ|delta)")
 
 
@@ -100,20 +101,32 @@ def records_down_strikes(grid: Grid, table: HeadedTable, is_moneyness: bool) -> 
 
 
 def warn_of_far_grid(table: HeadedTable, records: list[Record], priced: Iterable[Any]) -> None:
-    """Warns if a grid's columns are all to one side of the prices in `priced`, as when they are deltas or ratios."""
+    """Warns if a grid's columns do not sit about the prices in `priced`, as when they are deltas or percentages."""
     if not any(looks_like_number(split_unit(heading)[0] or heading) for heading in table.header):
         return
     with contextlib.suppress(InputError):  # a price that is not a number is refused where it is used
         prices = [to_number(cell) for each in priced for key in ("forward", "spot") if (cell := entry(each, key))]
         for axis, money in (("strike", prices), ("moneyness", [1.0])):
             levels = [cells[axis] for _, cells in records if axis in cells]
-            if levels and money and (max(levels) < min(money) or min(levels) > max(money)):
+            if levels and money and (doubt := _doubt_about(sorted(set(levels)), money)):
                 warn_user(
                     f"{table.name}, row {table.header_row}: each heading is read as a {axis}, and from "
-                    f"{min(levels):g} to {max(levels):g} they leave out the forward; write percentages of it as 90%, "
+                    f"{min(levels):g} to {max(levels):g} they {doubt}; write percentages of it as 90%, "
                     f"100% and 110%, or to confirm them give one vol a row beside a column {axis}",
                     InputWarning,
                 )
+
+
+def _doubt_about(levels: list[float], money: list[float]) -> str | None:
+    if levels[-1] < min(money) or levels[0] > max(money):
+        return "leave out the forward"
+    for par in (100.0, 1.0):  # per cent, and ratios
+        if (
+            par in levels[(len(levels) - 1) // 2 : len(levels) // 2 + 1]
+            and min(abs(each / par - 1) for each in money) > _OFF_CENTRE
+        ):
+            return f"centre on {par:g}, and not on the forward"
+    return None
 
 
 def _axis(table: HeadedTable, levels: dict[int, Any]) -> tuple[str | None, dict[int, float]]:
