@@ -22,6 +22,7 @@ def one_trade(folder, headings, cells, **options):
         'Trade ID,Buy/Sell,C/P,Underlying,Period,Strike,Volume\nT1,Sell,C,A,Jan27,70,"10,000 bbl"\n',
         "Deal No.,B/S,Product Type,Put/Call,Commodity,Tenor,Strike Price,Qty\nT1,S,APO,Call,a,Jan-27,$70,10k\n",
         "Reference;Position;Option Type;Asset;Period;Strike ($/bbl);Size (000s)\nT1;Short;Asian Call;A;F27;70,0;10\n",
+        f"{START},volume\nT1,call,70,A,Jan27,-10000\u00a0bbl\n",
         "ticket,direction,type,asset,month,strike,lots,lot size\nT1,sold,Cap,A,Jan27,70,10,1000 bbl\n",
         f'{START},volume\n,,$/bbl,,,kb\nT1,C,70,A,Jan27,(10)\nTotal,,,,,"(10)"\n',
         f'{START},quantity\nT1,call,70,A,Jan27,"-10,000"\n,,,,,-10000\n',

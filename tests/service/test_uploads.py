@@ -89,6 +89,7 @@ def test_a_file_is_known_by_its_contents_whatever_its_name(role, path):
         ("price_history2.csv", "Date,Settle\n2026-03-13,70\n", "history"),
         ("vol-history.csv", "date,WTI\n2026-03-13,0.4\n", "vol_history"),
         ("a.csv", "Settlements\n\nMonth,Last Trade,Open,Settle,Volume\nJun26,2026-05-19,70,71,1200\n", "assets"),
+        ("a.csv", "120%,ATM,80%,contract,\n44%,42%,47%,Apr26,\n", "vols"),
         ("a.csv", "first,second,correlation\nWTI,HO,0.8\n", "correlation"),
         ("a.xlsx", workbook(Sheet1=BLOTTER), "trades"),
         ("a.xlsx", workbook(Assets=CURVE, Market="date,2026-03-16"), "market"),
@@ -106,6 +107,11 @@ def test_a_reading_says_what_each_sheet_was_taken_for():
     assert {(each["sheet"], each["kind"]) for each in found["tables"]} == {(name, name.lower()) for name in sheets}
     assert (found["trades"], found["valuation_date"], found["rate"], found["warnings"]) == (3, "2026-03-16", 0.04, [])
     assert "-100,000" in found["html"]["trades"]
+
+
+def test_a_reading_warns_of_an_asset_that_the_market_lacks():
+    (warning,) = reading(file("b.csv", BLOTTER.replace("WTI", "Brent")), file("c.csv", CURVE))["warnings"]
+    assert "the market lacks ['Brent']" in warning
 
 
 def test_a_file_that_would_replace_part_of_a_job_needs_a_role():

@@ -28,7 +28,7 @@ _ASIAN = re.compile(r"asian|apo|tapo|averageprice|averagerate|average|options?|[
 _MULTIPLES = {"": 1.0, "k": 1e3, "000": 1e3, "000s": 1e3, "thousand": 1e3, "mm": 1e6, "mn": 1e6, "million": 1e6}
 _UNIT = re.compile(rf"'?(?P<multiple>{'|'.join(_MULTIPLES)})(?:(?P<lots>lots?|contracts?)|{MEASURES}|(?<=k)b|)")
 _WHOLE = re.compile(r"-?[0-9]{1,15}")  # the usual quantity, which every locale reads alike
-_AMOUNT = re.compile(r"(?P<open>\(?)(?P<number>[^a-z(]*\d\)?) ?(?P<unit>[a-z][^()]*)(?P<close>\)?)", re.IGNORECASE)
+_AMOUNT = re.compile(r"(?P<open>\(?)(?P<number>[^a-z(]*\d\)?)\s?(?P<unit>[a-z][^()]*)(?P<close>\)?)", re.IGNORECASE)
 
 
 def side_of(cell: Any) -> int | None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pannier.contracts.descriptions import payoff_of, strike_text, underlying_of, unit_quantity
 from pannier.contracts.trades import Trade
+from pannier.core.checks.messages import show
 from pannier.core.errors import InputError
 from pannier.core.results import plain
 from pannier.jobs.job import Failure, Job
@@ -26,6 +27,7 @@ def reading_of(loaded: Loaded) -> dict[str, Any]:
         return known
     book, market = job.with_positions(), job.market
     return known | {
+        "warnings": [*loaded.warnings, *_missing_assets(book)],
         "tables": [table._asdict() for table in job.tables],
         "trades": len(book.valid_trades),
         "errors": [{"id": each.id, "error": each.error} for each in job.trades if isinstance(each, Failure)],
@@ -43,6 +45,17 @@ def reading_of(loaded: Loaded) -> dict[str, Any]:
 
 def markup(blocks: Iterable[Block]) -> str:
     return "\n".join(block.markup for block in blocks)
+
+
+def _missing_assets(job: Job) -> list[str]:
+    """Warns of the trades that a run would fail because the market lacks their assets."""
+    named, assets = (
+        dict.fromkeys(name for trade in job.valid_trades for name in trade.named_assets()),
+        job.market.assets,
+    )
+    if not (missing := [name for name in named if name not in assets and name.rpartition(":")[0] not in assets]):
+        return []
+    return [f"trades: the market lacks {show(missing)}, so the trades on them will fail; it has {show(list(assets))}"]
 
 
 def _source_blocks(job: Job) -> list[Block]:

@@ -64,7 +64,7 @@ def _role_of_header(names: Sequence[str], is_matrix: bool) -> str | None:
         return "stresses"
     if is_matrix or (len(names) == 3 and "correlation" in names):
         return "correlation"
-    has_strikes_across = all(name == "atm" or looks_like_number(name) for name in names[-2:])
+    has_strikes_across = sum(name == "atm" or looks_like_number(name) for name in names) > 1
     if of_asset & {"asset", "contract", "expiry", "time"} and ("vol" in of_asset or has_strikes_across):
         return "vols"
     return None
