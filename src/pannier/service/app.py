@@ -25,7 +25,7 @@ from pannier.service.request_runner import RequestRunner
 from pannier.service.responses import JSON, error_response, json_response, outcome_response
 from pannier.service.settings import Settings
 from pannier.service.store import STORE_ERRORS
-from pannier.service.uploads.routes import add_upload_routes
+from pannier.service.upload_routes import add_upload_routes
 
 Route = Callable[[Request], Awaitable[Response]]
 
