@@ -152,7 +152,7 @@ class Backend(abc.ABC):
     def overlapped(
         self, work: Callable[[_Item, Check], _Result], items: Iterable[_Item], check: Check, trades: int
     ) -> Iterator[_Result]:
-        """Yields `work` on each item, in order. A backend with threads works on some while the next are being made.
+        """Yields `work` on each item, in any order. With threads, some are worked on while the next are being made.
 
         `check` is called in this thread, and may raise to stop the run. `work` must often call the check that it gets.
         The items hold that many `trades` in all.

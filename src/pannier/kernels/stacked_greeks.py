@@ -48,22 +48,45 @@ class StackedLinks:
     def piece_sums(self, left: Floats, right: Floats) -> Floats:
         """Returns the sums of pieces that are given as (rows, terms, pieces), as (rows, sums, pieces)."""
         (rows, links, drivers, columns), pieces = self.weights.shape, left.shape[2]
-        at_links = np.arange(rows)[:, None], self.terms
+        at_links, is_own = (np.arange(rows)[:, None], self.terms), self._is_own()
         left, right = left[at_links], right[at_links]
-        is_own = (self.drivers[:, None] == np.arange(drivers)[:, None]) * 1.0  # (rows, drivers, links)
         by_price = is_own * self.elasticities[:, None]
         parts = [((by_price @ left)[:, :, None] * (by_price @ right)[:, None]).reshape(rows, drivers**2, pieces)]
-        left, right = left * self.loadings[:, :, None], right * self.loadings[:, :, None]
-        carried = np.tri(links) - np.eye(links) / 2
-        if columns and self.decays.any():
-            gaps = np.maximum(self.times[:, None] - self.times[:, :, None], 0.0)
-            carried = carried * np.exp(-np.take_along_axis(self.decays, self.drivers, 1)[:, None] * gaps)
+        left, right, carried = left * self.loadings[:, :, None], right * self.loadings[:, :, None], self._carried()
         for driver in range(drivers if columns else 0):
             of_driver = carried * is_own[:, driver, None]
             by_link = left * (of_driver @ right) + right * (of_driver @ left)
             weights = self.weights[:, :, driver].transpose(0, 2, 1)[:, :, None] * is_own[:, None]
             parts.append(np.ascontiguousarray(weights).reshape(rows, -1, links) @ by_link)
         return np.concatenate(parts, axis=1)
+
+    def hessian_sums(self, hessians: Floats) -> Floats:
+        """Returns the same sums of a whole H for each row, as (rows, sums). The first ones are halves of JᵀHJ."""
+        (rows, links, _, columns), width, is_own = self.weights.shape, hessians.shape[1], self._is_own()
+        starts = (np.arange(rows)[:, None] * width + self.terms) * width
+        by_links, by_price = (
+            hessians.take(starts[:, :, None] + self.terms[:, None]),
+            is_own * self.elasticities[:, None],
+        )
+        gammas = (by_price @ by_links @ by_price.transpose(0, 2, 1)).reshape(rows, -1) / 2
+        if not columns:
+            return gammas
+        by_loading = (is_own * self.loadings[:, None]).transpose(0, 2, 1)
+        weighted = (((by_links * self._carried()) @ by_loading)[:, :, :, None] * self.weights).reshape(rows, links, -1)
+        return np.concatenate([gammas, (weighted.transpose(0, 2, 1) @ by_loading).reshape(rows, -1)], axis=1)
+
+    def _is_own(self) -> Floats:
+        """Whether each link is on each driver: (rows, drivers, links)."""
+        return np.asarray((self.drivers[:, None] == np.arange(self.weights.shape[2])[:, None]) * 1.0)
+
+    def _carried(self) -> Floats:
+        """The factor on H_ab for the decay of link a until link b, or 0 if a is listed later: ([rows,] b, a)."""
+        links, columns = self.weights.shape[1::2]
+        carried = np.tri(links) - np.eye(links) / 2
+        if not columns or not self.decays.any():
+            return carried
+        gaps = np.maximum(self.times[:, None] - self.times[:, :, None], 0.0)
+        return np.asarray(carried * np.exp(-np.take_along_axis(self.decays, self.drivers, 1)[:, None] * gaps))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ the batch changes no digit.
 """
 
 import dataclasses
+import functools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pannier.contracts.positions import Position
@@ -26,6 +27,7 @@ from pannier.problem.reduction import reduce_with_jacobian, split_ladder
 from pannier.problem.smiles.convention import falling_back
 from pannier.sensitivities.bumped import with_bumped_greeks
 from pannier.sensitivities.consistent import consistent_greeks
+from pannier.sensitivities.ladder import LadderPart, LadderParts
 from pannier.sensitivities.positions import position_greeks
 from pannier.sensitivities.request import GreeksRequest
 from pannier.sensitivities.results import GreeksTable, along_ladder
@@ -45,6 +47,7 @@ class Outcome(NamedTuple):
     seconds: float
     warnings: Sequence[HeldWarning] = ()
     caveats: Sequence[Caveat] = ()
+    ladder_parts: Sequence[LadderPart] = ()
 
 
 @dataclasses.dataclass
@@ -67,7 +70,8 @@ class GreeksBatch:
             self._report()
             stackable = chunk if self.wanted.isdisjoint(ON_REQUEST) else ()
             for group in stacked_tables(stackable, self.market, self.method, self.wanted, self.backend, self._report):
-                found |= {each.trade: Outcome(each.table, each.seconds, (), each.caveats) for each in group}
+                for index, table, caveats, seconds in group:
+                    found[index] = Outcome(table, seconds, (), caveats, self._by_month(table, chunk[index]))
                 self.done += len(group)
                 self._report_value(group)
             for index, trade in enumerate(chunk):
@@ -82,7 +86,13 @@ class GreeksBatch:
             except InputError as error:
                 failure = error
         self.done += 1
-        return Outcome(table or failure, time.perf_counter() - started, warnings)
+        parts = self._by_month(table, trade) if table else ()
+        return Outcome(table or failure, time.perf_counter() - started, warnings, (), parts)
+
+    @functools.cached_property
+    def _by_month(self) -> Callable[[GreeksTable, Trade], list[LadderPart]]:
+        of_market = LadderParts(self.market)
+        return lambda table, trade: of_market.of(table.labels, table.figures, trade)
 
     def _report(self) -> ProgressCallback | None:
         """Reports the share that is done, and returns the callback for one more trade."""

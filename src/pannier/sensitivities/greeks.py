@@ -17,7 +17,7 @@ from pannier.market.market import Market
 from pannier.problem.parts import Part, parts_of
 from pannier.problem.strikes import with_fixed_strikes
 from pannier.sensitivities.batch import GreeksBatch, Outcome
-from pannier.sensitivities.ladder import LadderParts
+from pannier.sensitivities.ladder import LadderPart
 from pannier.sensitivities.results import BookGreeks, Greeks, total
 from pannier.sensitivities.selection import to_selection
 from pannier.sensitivities.trade_greeks import TradeGreeks, sum_of_greeks
@@ -105,7 +105,6 @@ def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[TradeGree
             except InputError as error:
                 resolved.append((trade, error, held))
     outcomes = batch.outcomes([part.trade for _, parts, _ in resolved if isinstance(parts, list) for part in parts])
-    by_month = LadderParts(market)
     for trade, parts, held in resolved:
         own = list(itertools.islice(outcomes, len(parts))) if isinstance(parts, list) else []
         if held or any(each.warnings or each.caveats for each in own):
@@ -114,18 +113,18 @@ def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[TradeGree
                 for each in own:
                     release(each.warnings)
                     report(each.caveats, trade)
-        yield _summed(trade, parts, own, batch, by_month) if isinstance(parts, list) else parts
+        yield _summed(trade, parts, own, batch) if isinstance(parts, list) else parts
 
 
 def _summed(
-    trade: Trade, parts: Sequence[Part], outcomes: Sequence[Outcome], batch: GreeksBatch, by_month: LadderParts
+    trade: Trade, parts: Sequence[Part], outcomes: Sequence[Outcome], batch: GreeksBatch
 ) -> TradeGreeks | InputError:
-    tables, rows, seconds = [], [], 0.0
-    for part, (table, own_seconds, _, _) in zip(parts, outcomes, strict=True):
+    tables, rows, seconds = [], list[LadderPart](), 0.0
+    for part, (table, own_seconds, _, _, ladder_parts) in zip(parts, outcomes, strict=True):
         if isinstance(table, InputError):
             return part.located(table) if part.place else table
         tables.append(table)
-        rows += by_month.of(table.labels, table.figures, part.trade)
+        rows += ladder_parts
         seconds += own_seconds
     ladder, others = bool(trade.ladder), dict[str, Any](trade.strikes_shown())
     if trade.is_composite:

@@ -161,10 +161,8 @@ def _closed_form(
     partials[:, 1 : 1 + width] = (
         first + rows.forwards * (is_exercised[:, None] + bounds.masses) * ~options.digital[:, None]
     )
-    if second is not None:  # as a piece for each of its columns
-        partials[:, 1 + width :] = rows.links.piece_sums(np.broadcast_to(np.eye(width) / 2, second.shape), second).sum(
-            axis=2
-        )
+    if second is not None:
+        partials[:, 1 + width :] = rows.links.hessian_sums(second)
     return partials
 
 
