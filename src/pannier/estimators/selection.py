@@ -18,6 +18,7 @@ from pannier.estimators.importance.drifts import vanilla_proposal
 from pannier.estimators.importance.selection import FARTHEST_DRIFT, conditional_mean_plan
 from pannier.estimators.variance_reduction.approximation_controls import path_control
 from pannier.estimators.variance_reduction.custom import custom_estimator
+from pannier.estimators.variance_reduction.parities import Split, split_barrier
 from pannier.estimators.variance_reduction.preintegrated import conditional_values, residual_proposal
 from pannier.estimators.variance_reduction.techniques import listed_techniques, sampled_estimator
 from pannier.estimators.variance_reduction.vanilla import VanillaValues, as_fused_kernel
@@ -32,8 +33,8 @@ def select_estimator(problem: Problem, method: Method, backend: Backend) -> Esti
     """Returns the estimator of the problem's price: exact if the payoff is linear, and otherwise a simulation."""
     techniques = listed_techniques(method)
     if not problem.is_vanilla:
-        estimator = custom_estimator(problem.random_part(), method, backend, techniques)
-        return dataclasses.replace(estimator, scale=problem.scale)
+        estimator = _by_parts(problem.random_part(), method, backend, techniques)
+        return dataclasses.replace(estimator, scale=estimator.scale * problem.scale)
     problem = without_degenerate_terms(problem)
     linear = linear_estimator(problem)
     if linear is not None:
@@ -43,6 +44,26 @@ def select_estimator(problem: Problem, method: Method, backend: Backend) -> Esti
         scaled, method, backend, techniques
     )
     return dataclasses.replace(estimator, scale=estimator.scale * problem.scale * unit, size=problem.size / unit)
+
+
+def _by_parts(problem: Problem, method: Method, backend: Backend, techniques: tuple[str, ...]) -> Estimator:
+    """Returns the estimator of a payoff of several sums. By default, a part of a barrier option has a quadrature."""
+    split = (
+        split_barrier(problem) if techniques == ("auto",) and method.variance_fraction == 1 else Split(None, problem)
+    )
+    if split.rest is None:
+        return dataclasses.replace(split.known_value(problem), size=problem.size)
+    rest = custom_estimator(split.rest, method, backend, techniques)
+    if split.known is None:
+        return rest
+    known = split.known_value(problem)
+    return dataclasses.replace(
+        rest,
+        offset=rest.offset + known.offset / split.weight,
+        magnitude=rest.magnitude + np.abs(known.offset),
+        systematic=rest.systematic + known.systematic,
+        scale=split.weight,
+    )
 
 
 def _without_preintegration(

@@ -4,7 +4,7 @@
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -63,8 +63,41 @@ class BarrierPayoff(PiecewisePayoff):
         raise UnsupportedError("does not cover the best or the worst of several legs")
 
     def regions(self) -> Regions:
-        one, barrier = np.eye(1, self.averages.shape[1] + 1, self.averages.shape[1])[0], self.barrier
-        conditions, parts = self._plain_regions(one)
+        return self.regions_on_dates()
+
+    def regions_on_dates(self) -> Regions:
+        """The regions if nothing is watched between the dates."""
+        return self._with_barrier(*self._plain_regions(self._one))
+
+    def linear_part(self, is_flipped: bool) -> tuple[Regions, Self, float]:
+        """The payoff as regions that have no strike, plus a multiple of an option with this barrier and no rebate.
+
+        That option is this one or, if `is_flipped`, the opposite one: a put for a call. The legs must be summed.
+        """
+        assert self.barrier is not None
+        plain, one = self.plain, self._one
+        rest = dataclasses.replace(self, barrier=dataclasses.replace(self.barrier, rebate=0.0))
+        if not is_flipped:
+            return self._with_barrier([], []), rest, 1.0
+        linear = one if plain.digital else plain.side * (np.append(self.averages[0], 0.0) - self._strike * one)
+        rest = dataclasses.replace(rest, plain=dataclasses.replace(plain, side=-plain.side))
+        return self._with_barrier([], [(linear, [])]), rest, -1.0 if plain.digital else 1.0
+
+    def complement(self) -> Self:
+        """The knock-in for a knock-out, and the reverse. With no rebate, the two add up to `plain`."""
+        barrier = self.barrier
+        assert barrier is not None
+        kind: Any = barrier.type.rpartition("_")[0] + ("_out" if barrier.knocks_in else "_in")
+        return dataclasses.replace(self, barrier=dataclasses.replace(barrier, type=kind))
+
+    @property
+    def _one(self) -> Floats:
+        """The row of the constant 1."""
+        return np.append(np.zeros(self.averages.shape[1]), 1.0)
+
+    def _with_barrier(self, conditions: list[Floats], parts: list[tuple[Floats, list[int]]]) -> Regions:
+        """Adds the barrier's conditions, last, and its rebate to the regions of a payoff with none."""
+        one, barrier = self._one, self.barrier
         jumps = [self.plain.digital] * len(conditions)
         if barrier is not None:
             dates, rows, sums = self.watched.shape

@@ -57,15 +57,20 @@ class ContinuousBarrier(BarrierPayoff):
         raise UnsupportedError("does not cover a barrier that is watched continuously")
 
     def survival(self, barrier: Barrier, sums: tuple[Any, ...]) -> Any:
-        if self.bridges is None:
-            raise InputError('a continuous barrier on a geometric mean needs market.smile to be "by_strike"')
         gaps = self._combined(self.watched, sums) - barrier.threshold
         survives = 1.0 * (barrier.side * gaps < 0).all(axis=0)
-        for step, (before, after, weight) in enumerate(self.bridges.T.tolist()):
-            if weight < _NEVER:
-                product = _distance(gaps[step], before) * _distance(gaps[step + 1], after)
-                survives = survives * -np.expm1(-weight * np.maximum(product, 0.0))
+        for step in range(len(gaps) - 1):
+            survives = survives * self.bridge(step, gaps[step], gaps[step + 1])
         return survives
+
+    def bridge(self, step: int, before: Any, after: Any) -> Any:
+        """The probability of no touch in a step, given S − B at its start and at its end."""
+        if self.bridges is None:
+            raise InputError('a continuous barrier on a geometric mean needs market.smile to be "by_strike"')
+        first, second, weight = self.bridges[:, step].tolist()
+        if weight >= _NEVER:
+            return 1.0
+        return -np.expm1(-weight * np.maximum(_distance(before, first) * _distance(after, second), 0.0))
 
     def given(self, law: TermLaw) -> Self:
         assert self.barrier is not None

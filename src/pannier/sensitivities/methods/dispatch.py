@@ -13,6 +13,7 @@ from pannier.estimators.conditional.unsampled_regions import find_unsampled_regi
 from pannier.estimators.degenerate import without_degenerate_terms
 from pannier.estimators.importance.selection import conditional_mean_plan
 from pannier.kernels.backend import Backend
+from pannier.payoffs.barrier import BarrierPayoff
 from pannier.problem.law.inverse_covariance import has_singular_correlation
 from pannier.problem.mean_products import VanillaOnMeanProducts
 from pannier.problem.piecewise import PiecewisePayoff, piecewise_values
@@ -25,6 +26,7 @@ from pannier.sensitivities.methods.finite_difference import finite_difference_gr
 from pannier.sensitivities.methods.likelihood_ratio import likelihood_ratio_greeks
 from pannier.sensitivities.methods.malliavin import malliavin_greeks, require_strike
 from pannier.sensitivities.methods.mean_products import mean_product_greeks
+from pannier.sensitivities.methods.parities import barrier_greeks
 from pannier.sensitivities.methods.pathwise import pathwise_greeks, require_differentiable
 from pannier.sensitivities.methods.preintegrated import preintegrated_greeks
 from pannier.sensitivities.methods.unpaired_terms import with_unpaired_terms
@@ -60,6 +62,9 @@ def _is_preintegrated(problem: Problem) -> bool:
 
 def greeks_estimator(name: str, request: GreeksRequest, method: Method, backend: Backend) -> GreeksEstimator:
     """Returns the method's estimator, with wider intervals if the paths may miss a part of the exercise region."""
+    if name == "auto" and isinstance(request.problem.payoff, BarrierPayoff) and len(request.problem.forwards):
+        check_settings(name, method)
+        return barrier_greeks(request, method, backend, lambda plain: greeks_estimator(name, plain, method, backend))
     built, problem = plain_estimator(name, request, method, backend), request.problem
     estimator, labels, scales = built
     if estimator.integrand is None or not problem.is_vanilla or is_linear(problem) or not estimator.scale:
@@ -86,6 +91,8 @@ def plain_estimator(name: str, request: GreeksRequest, method: Method, backend: 
         require_differentiable(request)
     if name in ("auto", "pathwise") and is_linear(problem):
         return exact_greeks(request, backend)
+    if name == "auto" and isinstance(problem.payoff, BarrierPayoff):
+        return barrier_greeks(request, method, backend)
     if name == "auto":
         return (conditional_greeks if problem.is_vanilla else preintegrated_greeks)(request, method, backend)
     if name == "pathwise":

@@ -1,0 +1,156 @@
+"""Splits a barrier option into parts that are known, and the smallest part that must be simulated.
+
+A pre-integrated barrier still has a kink wherever the binding date changes, so its error falls slowly with the paths.
+Two parities move most of those kinks into control variates whose coefficient is 1:
+
+    call = swap + put,          and the swap with the same barrier has a quadrature (`problem/markov_chain.py`);
+    knock-out = plain option − knock-in,            and the plain option is smooth.
+
+An up-and-out call is thus a knock-out swap, plus a plain put, less a put that pays only if the price touches the
+barrier and its average is still low, which is rare. If the option is on one date's price, all of it has a quadrature.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from pannier.core.arrays import Floats
+from pannier.estimators.estimator import Estimator
+from pannier.estimators.integrands.custom import summing_matrix
+from pannier.payoffs.barrier import BarrierPayoff
+from pannier.payoffs.continuous_barrier import ContinuousBarrier
+from pannier.problem.markov_chain import Bridge, Derivatives, MarkovChain
+from pannier.problem.payoff import UnsupportedError
+from pannier.problem.piecewise import Regions
+from pannier.problem.problem import Problem
+from pannier.qmc.matrix_roots import square_root
+
+QUADRATURE_ERROR = 1e-10  # of the parts' gross size: a bound that finer nodes confirm
+_LEAST_NET_SHARE = 1e-5  # a difference of parts that is smaller would keep too few digits
+_MOST_TERMS, _TRIAL_PATHS = 2_048, 1_024
+# A parity must cut the simulated part's root mean square by this factor, counting this share of the plain options'.
+_LEAST_GAIN, _CONTROLS_SHARE = 1.25, 0.003
+
+
+class Split(NamedTuple):
+    """The payoff's mean is that of `known`, plus `weight` times that of `rest`. Either may be missing."""
+
+    known: Derivatives | None
+    rest: Problem | None
+    weight: float = 1.0
+    is_flipped: bool = False
+
+    def moved(self, problem: Problem) -> "Split":
+        """The same split of a bumped problem, with no derivatives. It may raise `UnsupportedError`."""
+        if self.known is None:
+            return Split(None, problem)
+        return _split(problem, MarkovChain.of(problem.forwards, problem.covariance), self.is_flipped, self.rest is None)
+
+    def known_value(self, problem: Problem) -> Estimator:
+        """The `known` part as an estimator, without the problem's `scale`."""
+        assert self.known is not None
+        size = np.array([problem.size])
+        return Estimator(None, np.array([self.known.value]), size, systematic=QUADRATURE_ERROR * self.known.gross)
+
+
+def split_barrier(problem: Problem, order: int = 0) -> Split:
+    """Takes out what has a quadrature, with derivatives to that `order`. Any other problem is left whole."""
+    payoff = problem.payoff
+    if not _has_parities(problem) or not isinstance(payoff, BarrierPayoff):
+        return Split(None, problem)
+    with contextlib.suppress(UnsupportedError):
+        chain = MarkovChain.of(problem.forwards, problem.covariance)
+        dates = chain.dates[payoff.averages[0, problem.sum_index] != 0]
+        is_whole, is_flipped = payoff.plain.linear or len(set(dates.tolist())) <= 1, False
+        if not is_whole:
+            sizes = _quadrant_sizes(problem, payoff).min(axis=1)
+            is_flipped = bool(_LEAST_GAIN * sizes[1] < sizes[0])
+        if is_whole or is_flipped or (payoff.barrier is not None and payoff.barrier.rebate):
+            split = _split(problem, chain, is_flipped, is_whole, order)
+            if split.known is not None and abs(split.known.value) > _LEAST_NET_SHARE * split.known.gross:
+                return split
+    return Split(None, problem)
+
+
+def complement_of(problem: Problem) -> Problem | None:
+    """For a knock-out the knock-in, and the reverse, if that is the smaller. The two add up to the plain option."""
+    payoff = problem.payoff
+    if not _has_parities(problem) or not isinstance(payoff, BarrierPayoff) or payoff.barrier is None:
+        return None
+    if payoff.barrier.rebate or not (payoff.averages[0, problem.sum_index] * problem.covariance.variances).any():
+        return None
+    own, other = _quadrant_sizes(problem, payoff)[0, :: -1 if payoff.barrier.knocks_in else 1]
+    return dataclasses.replace(problem, payoff=payoff.complement()) if _LEAST_GAIN * other < own else None
+
+
+def _has_parities(problem: Problem) -> bool:
+    payoff = problem.payoff
+    if not isinstance(payoff, BarrierPayoff) or payoff.combine or not len(payoff.watched):
+        return False
+    is_watched = payoff.watches_dates or payoff.clearance is not None
+    return is_watched and 0 < len(problem.forwards) <= _MOST_TERMS and bool(problem.covariance.variances.any())
+
+
+def _quadrant_sizes(problem: Problem, payoff: BarrierPayoff) -> Floats:
+    """The root mean squares on fixed paths: of the option and its opposite by row, knocked out and in by column."""
+    assert payoff.barrier is not None
+    covariance, plain = problem.covariance, payoff.plain
+    root = square_root(covariance.dense)
+    logs = root @ _trial_normals(root.shape[1]) - covariance.variances[:, None] / 2
+    sums = summing_matrix(problem) * problem.forwards @ np.exp(logs) + problem.accrued[:, None]
+    excess, survives = payoff.averages[0] @ sums - payoff.strikes[0], payoff.survival(payoff.barrier, tuple(sums))
+    squares = np.array([plain.of_excess(excess), dataclasses.replace(plain, side=-plain.side).of_excess(excess)]) ** 2
+    sizes: Floats = np.sqrt(squares @ np.transpose([survives, 1 - survives]) / _TRIAL_PATHS)
+    is_other = np.arange(4).reshape(2, 2) != payoff.barrier.knocks_in
+    return sizes + is_other * _CONTROLS_SHARE * np.sqrt(squares.mean(axis=1).cumsum())[:, None]
+
+
+@functools.lru_cache(maxsize=4)
+def _trial_normals(count: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((count, _TRIAL_PATHS))
+
+
+def _split(problem: Problem, chain: MarkovChain, is_flipped: bool, is_whole: bool, order: int = 0) -> Split:
+    payoff = problem.payoff
+    assert isinstance(payoff, BarrierPayoff)
+    if is_whole:
+        return Split(_quadrature(problem, chain, payoff.regions_on_dates(), order), None)
+    regions, rest, weight = payoff.linear_part(is_flipped)
+    return Split(
+        _quadrature(problem, chain, regions, order), dataclasses.replace(problem, payoff=rest), weight, is_flipped
+    )
+
+
+def _quadrature(problem: Problem, chain: MarkovChain, regions: Regions, order: int) -> Derivatives:
+    """The barrier's conditions are the last ones. Regions with the same conditions are integrated together."""
+    rows: dict[tuple[int, ...], Floats] = {}
+    for row, members in zip(regions.payoffs, regions.members, strict=True):
+        rows[tuple(members)] = rows.get(tuple(members), 0.0) + row
+    parts = [chain.mean(np.zeros(len(problem.forwards) + 1), np.zeros((0, 0)), {}, order)]
+    for key, row in rows.items():
+        own = regions._replace(payoffs=row[None], members=[np.array(key, np.int64)]).on_terms(problem)
+        bridges = _bridges(problem, chain) if len(regions.conditions) - 1 in key else {}
+        parts += [chain.mean(each, own.conditions, bridges, order) for each in own.payoffs]
+    return Derivatives(*(sum(each) for each in zip(*parts, strict=True)))
+
+
+def _bridges(problem: Problem, chain: MarkovChain) -> dict[int, Bridge]:
+    payoff = problem.payoff
+    if not isinstance(payoff, ContinuousBarrier) or payoff.barrier is None:
+        return {}
+    watched = payoff.watched[:, 0]
+    rows = np.column_stack([watched[:, problem.sum_index], watched @ problem.accrued - payoff.barrier.threshold])
+    dates = [chain.date_of(row) for row in rows]
+    if (np.diff(dates) != 1).any():
+        raise UnsupportedError("needs a state for each date that is watched")
+
+    def gaps(step: int, states: Floats) -> Floats:
+        return np.asarray(chain.parts(rows[step], np.flatnonzero(rows[step, :-1]), states).sum(axis=0) + rows[step, -1])
+
+    def bridge(step: int, before: Floats, after: Floats) -> Floats:
+        return np.asarray(payoff.bridge(step, gaps(step, before), gaps(step + 1, after)[:, None]))
+
+    return {date: functools.partial(bridge, step) for step, date in enumerate(dates[1:])}
