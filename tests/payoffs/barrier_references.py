@@ -1,31 +1,42 @@
 """Values of barrier options that do not come from Pannier."""
 
 import numpy as np
+from scipy.special import roots_legendre
 from scipy.stats import norm, qmc
 
 
-def up_and_out_call(forward, vol, times, strike, level):
-    """A call on the last price, by Gauss-Legendre quadrature backwards through the dates. It has no discounting."""
-    nodes, weights = np.polynomial.legendre.leggauss(240)
+def up_and_out_call(forward, vol, times, strike, level, averaged=False):
+    """A call on the last price or, if `averaged`, the mean of the last two. It has no discounting.
+
+    The last step is Black's formula, and the others are Gauss-Legendre quadrature backwards through the dates.
+    """
+    points, weights = roots_legendre(240)
 
     def grid(low):
         half = (np.log(level) - low) / 2
-        return low + half * (nodes + 1), half * weights
+        return low + half * (points + 1), half * weights
 
-    x, w = grid(np.log(strike))
-    values = np.exp(x) - strike
-    for step, start in zip(np.diff(times, prepend=0.0)[::-1], range(len(times))[::-1], strict=True):
-        earlier = grid(np.log(forward) - 8 * vol * np.sqrt(times[-1])) if start else (np.log([forward]), None)
+    lowest = np.log(forward) - 8 * vol * np.sqrt(times[-1])
+    x, w = grid(np.log(2 * strike - level) if averaged else lowest)
+    last_strike, deviation = 2 * strike - np.exp(x) if averaged else strike, vol * np.sqrt(times[-1] - times[-2])
+    d = np.array([x - np.log(last_strike), x - np.log(level)]) / deviation + deviation / 2
+    above = np.exp(x) * norm.cdf(d) - last_strike * norm.cdf(d - deviation)
+    values = (above[0] - above[1]) / (1 + averaged)
+    for start, step in reversed(list(enumerate(np.diff(times[:-1], prepend=0.0)))):
+        earlier = grid(lowest) if start else (np.log([forward]), None)
         values = norm.pdf(x, earlier[0][:, None] - vol**2 * step / 2, vol * np.sqrt(step)) @ (w * values)
         x, w = earlier
     return values.item()
 
 
 def with_greeks(value, forward=100.0, vol=0.35):
-    """The value, delta, gamma and vega of `value(forward, vol)`."""
-    down, middle, up = (value(forward + move, vol) for move in (-0.01, 0, 0.01))
-    vega = (value(forward, vol + 1e-4) - value(forward, vol - 1e-4)) / 2e-4
-    return np.array([middle, (up - down) / 0.02, (up - 2 * middle + down) / 1e-4, vega])
+    """The value, delta, gamma and vega of `value(forward, vol)`, by differences of fourth order."""
+    steps, first, second = np.arange(-2, 3), np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16, -1]) / 12
+    by_price, by_vol = (
+        [value(forward + move, vol) for move in 0.03 * steps],
+        [value(forward, each) for each in vol + 1e-3 * steps],
+    )
+    return np.array([by_price[2], first @ by_price / 0.03, second @ by_price / 0.03**2, first @ by_vol / 1e-3])
 
 
 def lognormal_paths(forwards, vols, correlation, times, paths=1 << 16):

@@ -24,8 +24,8 @@ def figures(found, name="A"):
 @functools.cache
 def knock_out(case):
     times, level = CASES[case]
-    trade = pn.Call(pn.Average("A", times[-1:]), 90, barrier=pn.Barrier("up_and_out", level, schedule=times))
-    return trade, with_greeks(lambda forward, vol: up_and_out_call(forward, vol, times, 90, level))
+    trade = pn.Call(pn.Average("A", times[-2:]), 90, barrier=pn.Barrier("up_and_out", level, schedule=times))
+    return trade, with_greeks(lambda forward, vol: up_and_out_call(forward, vol, times, 90, level, averaged=True))
 
 
 @pytest.mark.parametrize("method", ["auto", "localized_malliavin", "malliavin", "finite_difference"])
@@ -42,6 +42,19 @@ def test_intervals_cover(case):
     runs = (pn.greeks(trade, MARKET, pn.Method(paths=2048, seed=seed), only="delta,gamma,vega") for seed in range(100))
     covered = [(low <= exact) & (exact <= high) for _, _, low, high in map(figures, runs)]
     assert np.mean(covered, axis=0).min() >= 0.92
+
+
+@pytest.mark.parametrize("barrier", [pn.Barrier("up_and_out", 120), pn.Barrier("down_and_out", 92)])
+def test_localizing_lowers_the_error_of_delta(barrier):
+    trade = pn.Call(pn.Average("A", 0.25 + np.arange(10) / 252), 100, barrier=barrier)
+
+    def error(name):
+        runs = (
+            pn.greeks(trade, MARKET, pn.Method(paths=4096, greeks=name, seed=seed), only="delta") for seed in range(6)
+        )
+        return np.mean([each.delta["A"].stderr for each in runs])
+
+    assert error("localized_malliavin") < error("malliavin")
 
 
 def test_gamma_of_a_month_three_months_away_is_good_to_a_thousandth():

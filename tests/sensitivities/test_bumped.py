@@ -74,7 +74,39 @@ def test_a_normal_price():
     assert (found.vanna["A"].value, found.volga["A"].value) == pytest.approx([norm.pdf(1) / 10] * 2, rel=1e-3)
 
 
-def test_the_consistent_smile_is_refused():
-    market = pn.Market({"A": pn.Black(100, pn.VolSurface([1], [[0.32, 0.3, 0.29]], strikes=[80, 100, 120]))})
-    with pytest.raises(pn.InputError, match="vanna is not available under the consistent smile"):
-        pn.greeks(pn.DigitalCall(pn.Average("A", [1]), 100), market, only="vanna")
+@pytest.mark.parametrize("barrier", [None, pn.Barrier("down_and_out", 85, schedule=[0.5, 1])])
+def test_the_consistent_smile_against_repricing(barrier):
+    trade = pn.DigitalCall(pn.Average("X", [1]), 110, barrier=barrier)
+
+    def market(spot=100.0, shift=0.0, rate=0.02):
+        surface = pn.VolSurface([1], [np.add([0.32, 0.3, 0.29], shift)], strikes=[80, 100, 120])
+        return pn.Market({"X": pn.FX("XAU", spot, surface, rate=rate)}, rate=0.05, currency="USD")
+
+    def price(**moved):
+        return pn.price(trade, market(**moved)).value
+
+    found = pn.greeks(trade, market(), only=["rho", *ONLY])
+    crossed = sum(i * j * price(shift=0.002 * i, spot=100 + 0.2 * j) for i in (1, -1) for j in (1, -1))
+    assert found.smile_fit
+    assert found.vanna["X"].value == pytest.approx(crossed / 16e-4, rel=0.01)
+    assert found.volga["X"].value == pytest.approx(
+        (price(shift=0.004) + price(shift=-0.004) - 2 * price()) / 16e-6, rel=0.01
+    )
+    assert found.rho_by_currency["XAU"].value == pytest.approx(
+        (price(rate=0.021) - price(rate=0.019)) / 0.002, rel=1e-3
+    )
+    assert found.rho_by_currency["USD"].value == pytest.approx(found.rho.value, rel=1e-3)
+
+
+def test_a_continuous_no_touch_against_the_reflection_principle():
+    def value(forward=100.0, vol=0.3):
+        distance = np.log(170 / forward) / vol
+        return norm.cdf(distance + vol / 2) - forward / 170 * norm.cdf(vol / 2 - distance)
+
+    barrier = pn.Barrier("up_and_out", 170, schedule=pn.Schedule(0, 1, "continuous"))
+    trade = pn.DigitalPut(pn.Average("A", [1]), 200, barrier=barrier)
+    found = pn.greeks(trade, pn.Market({"A": pn.Black(100, 0.3)}), only=ONLY)
+    assert holds(found.volga["A"], (value(vol=0.3001) + value(vol=0.2999) - 2 * value()) / 1e-8)
+    assert holds(
+        found.vanna["A"], sum(i * j * value(100 + i / 100, 0.3 + j / 1e4) for i in (1, -1) for j in (1, -1)) / 4e-6
+    )

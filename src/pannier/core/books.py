@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from pannier.core.checks.spec import FrozenDict
-from pannier.core.results import Estimate, Figure, PeriodEstimate, Price, figure, joint_backend
+from pannier.core.results import Estimate, Figure, PeriodEstimate, Price, figure, joint_backend, loosest_rtol
 
 NO_GROUP = "(none)"
 Result = TypeVar("Result")
@@ -116,6 +116,7 @@ def sum_of_prices(prices: Sequence[Price], ladder: bool = False) -> Price:
         backend=joint_backend(prices),
         seconds=math.fsum(each.seconds for each in prices),
         biased=any(each.biased for each in prices),
+        rtol=loosest_rtol(prices),
     )
 
 

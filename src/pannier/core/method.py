@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY
 from typing import Annotated, Any, Literal, TypeAlias
 
 from pannier.core import limits
-from pannier.core.checks.fields import Checked, NonNegative, Number, Probability, integer, is_sequence
+from pannier.core.checks.fields import NON_NEGATIVE, Checked, NonNegative, Number, Probability, integer, is_sequence
 from pannier.core.checks.messages import show, suggest
 from pannier.core.checks.spec import require, spec
 from pannier.core.errors import InputError
@@ -28,6 +28,19 @@ def _to_techniques(value: Any) -> str | tuple[str, ...]:
     return tuple(name for name in TECHNIQUES if name in names)
 
 
+class _DefaultRtol(float):
+    """The `rtol` of a method that gave none. Some estimators then choose a looser one, and report it."""
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
+        return handler(float)  # so that the JSON Schema can show it
+
+
+def _to_rtol(value: Any) -> float:
+    return value if isinstance(value, _DefaultRtol) else float(NON_NEGATIVE.convert(value))
+
+
+_DEFAULT_RTOL = _DefaultRtol(1e-5)
 _TECHNIQUES_SCHEMA = {"anyOf": [{"const": "auto"}, {"type": "array", "items": {"enum": list(TECHNIQUES)}}]}
 Paths: TypeAlias = Annotated[int, integer(FEWEST_PATHS, limits.PATHS)]
 
@@ -40,7 +53,7 @@ class Method:
     """
 
     _: KW_ONLY
-    rtol: NonNegative = 1e-5
+    rtol: Annotated[float, Checked(_to_rtol, NON_NEGATIVE.schema)] = _DEFAULT_RTOL
     atol: NonNegative | None = None
     confidence: Probability = 0.95
     paths: Paths | None = None
@@ -78,6 +91,11 @@ class Method:
 
 
 _DEFAULT = Method()
+
+
+def rtol_or(method: Method, default: float) -> float:
+    """The `rtol` that the user gave, or else `default`."""
+    return default if isinstance(method.rtol, _DefaultRtol) else method.rtol
 
 
 def checked_method(method: Method | None) -> Method:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -122,6 +122,7 @@ class Price(Estimate):
     """An estimate and how it was reached.
 
     `paths` is 0 where the price has a closed form. `converged` says whether the interval meets the tolerance.
+    `rtol` is that tolerance, if the method gave none and a looser one than the usual default was used.
     `biased` marks a method whose interval leaves out a systematic error, such as a `variance_fraction` below 1.
     `smile_fit` has an entry for each price whose smile was fitted, and is None unless the consistent smile was used.
     `strike`, or a collar's `put_strike` and `call_strike`, is the price that a strike such as "ATM" came to. For a
@@ -134,6 +135,7 @@ class Price(Estimate):
     backend: str
     seconds: float
     biased: bool
+    rtol: float | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
     smile_fit: Mapping[str, SmileFit] | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
     strike: Figure | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
     strikes: tuple[float, ...] | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
@@ -149,6 +151,11 @@ class Progress:
     fraction: float
     paths: int
     estimate: Estimate | None
+
+
+def loosest_rtol(results: Iterable[Any]) -> float | None:
+    """The `rtol` of several results together."""
+    return max((each.rtol for each in results if each.rtol is not None), default=None)
 
 
 def joint_backend(results: Sequence[Any]) -> str:

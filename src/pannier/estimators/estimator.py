@@ -64,6 +64,8 @@ class Run:
     paths: int
     converged: bool = False
     on_gpu: bool = False  # any of the paths ran there
+    atol: Floats | float = 0.0  # an error that is acceptable whatever the value
+    rtol: float | None = None  # what `converged` refers to, if that is not the method's
 
     @property
     def half_widths(self) -> Floats:

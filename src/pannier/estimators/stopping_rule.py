@@ -50,7 +50,7 @@ def converge(
 
     `allowed` maps the outputs' values to acceptable half-widths, by default `rtol` of each. An error within `atol`, or
     a negligible one, is always acceptable. A run that misses the tolerance warns, unless its paths were fixed.
-    One that reaches the cap counts as converged within `leeway` times the tolerance.
+    One that reaches the cap is accepted within `leeway` times the tolerance, which `Tolerance.reported` must then say.
     """
     simulation = _Simulation(
         estimator, backend, method, allowed or (lambda values: method.rtol * np.abs(values)), progress
@@ -244,7 +244,7 @@ class _Simulation:
         return np.maximum(self.allowed(run.values), self.atol)
 
     def _with_convergence(self, run: Run) -> Run:
-        return dataclasses.replace(run, converged=bool((run.half_widths <= self._tolerance(run)).all()))
+        return dataclasses.replace(run, converged=bool((run.half_widths <= self._tolerance(run)).all()), atol=self.atol)
 
     def _tolerance_ratio(self, run: Run) -> float:
         """Returns the largest ratio of a half-width to its tolerance."""

@@ -34,7 +34,9 @@ def priced_trades(result: Mapping[str, Any], job: Job) -> list[tuple[Trade, Mapp
 def run_notes(entry: Mapping[str, Any], job: Job) -> list[str]:
     """What a reader must know of an estimate's interval."""
     missed = not entry.get("converged", True) and job.method.paths is None
-    return ["not converged"] * missed + ["the interval leaves out a bias"] * entry.get("biased", False)
+    notes = ["not converged"] * missed + ["the interval leaves out a bias"] * entry.get("biased", False)
+    is_looser = "rtol" in entry and job.method.paths is None
+    return notes + ([f"the tolerance is {entry['rtol']:g}, unless rtol is given"] if is_looser else [])
 
 
 def interval(estimate: Mapping[str, Any]) -> str:

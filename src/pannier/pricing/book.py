@@ -18,6 +18,7 @@ from pannier.core.errors import ConvergenceWarning, InputError
 from pannier.core.method import TIGHTEST_RTOL, Method, checked_method
 from pannier.core.progress import ProgressCallback, each_trade
 from pannier.core.results import Price, Progress
+from pannier.estimators.path_budget import rounded_up
 from pannier.market.market import Market
 from pannier.pricing.batch import Outcome, price_batch
 from pannier.problem.parts import Part, parts_of
@@ -114,6 +115,10 @@ class _Summing:
                 f"not converged: after {total.paths:,} paths the sum of its parts has an interval {excess:.3g} times "
                 "as wide as the tolerance; loosen rtol or atol, or raise max_paths"
             )
+        if total.rtol is not None and (
+            net := self._excess(prices, [np.ones_like(each) for each in counted]) * self.method.rtol
+        ):
+            total = dataclasses.replace(total, rtol=max(total.rtol, rounded_up(net)))  # the parts may offset
         periods = period_estimates([part.period for part in parts], prices, ladder)
         fits = [(name, fit) for price in prices for name, fit in (price.smile_fit or {}).items()]
         worst_fits = dict(sorted(fits, key=lambda each: each[1].error)) or None

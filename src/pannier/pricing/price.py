@@ -11,7 +11,7 @@ from pannier.contracts.trades import Trade
 from pannier.core.caveats import gathering_caveats, report
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
-from pannier.core.results import Price, figure, joint_backend
+from pannier.core.results import Price, figure, joint_backend, loosest_rtol
 from pannier.estimators.conditional.estimator import conditional_estimator
 from pannier.estimators.error_bars import negligible_error
 from pannier.estimators.estimator import Estimator
@@ -37,10 +37,10 @@ def price_on(
     """The price of a reduced problem, on a backend that is already open."""
     started = started or time.perf_counter()
     estimator = estimator_for(problem, method, backend)
-    (rtol, leeway), limited = default_tolerance(method, problem.payoff), with_price_budget(method, estimator)
-    if leeway > 1:
-        limited = dataclasses.replace(limited, rtol=rtol)
-    run = converge(estimator, backend, limited, progress=progress, leeway=leeway)
+    tolerance, limited = default_tolerance(method, problem.payoff), with_price_budget(method, estimator)
+    if tolerance.aim != method.rtol:
+        limited = dataclasses.replace(limited, rtol=tolerance.aim)
+    run = converge(estimator, backend, limited, progress=progress, leeway=tolerance.leeway)
     if problem.covariance.drivers.normal and not problem.payoff.is_linear:
         run = dataclasses.replace(run, stderr=run.stderr + problem.normal_bias(run.values) / run.quantile)
     if problem.discretisation is not None:
@@ -49,13 +49,14 @@ def price_on(
             if method.atol is None
             else method.atol
         )
-        tolerance = np.maximum(leeway * rtol * np.abs(run.values), atol)
-        run = with_bias(run, problem.discretisation_bias(run.values), tolerance, method.paths is None)
+        allowed = np.maximum(tolerance.loosest * np.abs(run.values), atol)
+        run = with_bias(run, problem.discretisation_bias(run.values), allowed, method.paths is None)
+    run = tolerance.reported(run, np.abs(run.values), method)
     estimate = run.estimate(slice(None), problem.payoff.ladder)
     figures = estimate.value, estimate.stderr, estimate.low, estimate.high
     seconds, fits = time.perf_counter() - started, problem.smile_fits
     name = "gpu" if run.on_gpu else backend.name
-    return Price(*figures, run.paths, run.converged, name, seconds, estimator.biased, smile_fit=fits)
+    return Price(*figures, run.paths, run.converged, name, seconds, estimator.biased, rtol=run.rtol, smile_fit=fits)
 
 
 def estimator_for(problem: Problem, method: Method, backend: Backend) -> Estimator:
@@ -116,4 +117,5 @@ def joined_rungs(prices: Sequence[Price], seconds: float) -> Price:
     value, stderr, low, high = (figure(row, ladder=True) for row in figures)
     paths, converged = max(one.paths for one in prices), all(one.converged for one in prices)
     backend, biased = joint_backend(prices), any(one.biased for one in prices)
-    return Price(value, stderr, low, high, paths, converged, backend, seconds, biased, smile_fit=prices[0].smile_fit)
+    rtol, fits = loosest_rtol(prices), prices[0].smile_fit
+    return Price(value, stderr, low, high, paths, converged, backend, seconds, biased, rtol=rtol, smile_fit=fits)

@@ -75,6 +75,8 @@ class MarkovChain:
         dense, deviations = covariance.dense, np.sqrt(variances)
         slopes = dense[np.arange(len(dates)), leads[dates]] / deviations[leads[dates]]
         carries = dense[leads[:-1], leads[1:]] / deviations[leads[:-1]] / deviations[leads[1:]]
+        # A smile's terms fall as well as rise with their driver, so each state takes the sign of the one before.
+        slopes, carries = slopes * np.append(1.0, np.sign(carries).cumprod())[dates], np.abs(carries)
         if ((carries > 0) & (carries < 1)).all():
             logs = np.append(0.0, np.log(carries).cumsum())[dates]
             gaps = np.outer(slopes, slopes) * np.exp(-np.abs(logs - logs[:, None])) - dense

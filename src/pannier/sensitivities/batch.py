@@ -130,24 +130,18 @@ def _table(
         tables = []
         for done, request in enumerate(requests):
             report(request.problem.caveats, trade)
-            is_continuous = request.problem.payoff.clearance is not None
-            if bumped and is_continuous:
-                raise InputError(f"only: {min(bumped)} is not available for a continuous barrier; leave it out")
-            # The consistent smile is one model fitted to the whole vol surface, and each bump must fit it again.
-            run = consistent_greeks if request.problem.smile_fits or is_continuous else simulated_greeks
             share = share_of(progress, done, len(requests))
-            tables.append(run(request, method, backend, share_of(share, 0, 2) if bumped else share))
-            if bumped and not request.problem.smile_fits:
+            # The consistent smile is one model fitted to the whole vol surface, and each bump must fit it again.
+            if request.problem.smile_fits or request.problem.payoff.clearance is not None:
+                whole = dataclasses.replace(request, wanted=wanted | bumped)
+                tables.append(consistent_greeks(whole, method, backend, share))
+                continue
+            tables.append(simulated_greeks(request, method, backend, share_of(share, 0, 2) if bumped else share))
+            if bumped:
                 tables[-1] = with_bumped_greeks(tables[-1], request, bumped, method, backend, share_of(share, 1, 2))
         return along_ladder(tables)
 
-    table = falling_back(under, market, trade)  # an "auto" smile that is refused is tried again "by_strike"
-    if bumped and table.smile_fits:  # raised here, so that asking for one does not change the smile convention
-        raise InputError(
-            f"only: {min(bumped)} is not available under the consistent smile, which this trade takes; "
-            'leave it out, or set market.smile to "by_strike"'
-        )
-    return table
+    return falling_back(under, market, trade)  # an "auto" smile that is refused is tried again "by_strike"
 
 
 def _requests(trade: Trade, market: Market, wanted: frozenset[str], means_apart: bool) -> Iterator[GreeksRequest]:

@@ -11,11 +11,10 @@ import dataclasses
 import numpy as np
 
 from pannier.core.arrays import Floats
-from pannier.core.caveats import warn_user
 from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
-from pannier.estimators.path_budget import default_tolerance, with_path_budget
+from pannier.estimators.path_budget import bumped_tolerance, with_path_budget
 from pannier.estimators.stopping_rule import converge
 from pannier.kernels.backend import Backend
 from pannier.sensitivities.methods.dispatch import check_settings
@@ -23,12 +22,18 @@ from pannier.sensitivities.methods.refitted import Differences, payoff_differenc
 from pannier.sensitivities.methods.refitted_markets import slides
 from pannier.sensitivities.request import GreeksRequest
 from pannier.sensitivities.results import GreeksTable
-from pannier.sensitivities.runs import by_chain_rule, in_double_precision, table_of, with_discretisation
+from pannier.sensitivities.runs import (
+    SAMPLING_SHARE,
+    after_run,
+    by_chain_rule,
+    discretisation_errors,
+    in_double_precision,
+    table_of,
+    with_truncation,
+)
 from pannier.sensitivities.scales import greek_scales
 
-# The default tolerance of a difference. A fit's derivatives are good to few more digits than this.
-_DEFAULT_RTOL = 1e-3
-_SAMPLING_SHARE = 0.6  # of a difference's tolerance; the rest is left for its truncation error
+_NO_LIMIT = 1e200
 _PREINTEGRATED_CELLS, _PAYOFF_CELLS = 1 << 31, 1 << 29  # the most work of a default run, over all bumped problems
 
 
@@ -42,10 +47,7 @@ def consistent_greeks(
     if not problem.payoff.is_linear:
         _require_served(method)
     if not problem.payoff.is_linear and (method.greeks != "auto" or not problem.is_vanilla):
-        check_settings("finite_difference", method)
-        with in_double_precision(method, backend) as (precise, doubles):
-            differences = payoff_differences(request, precise, doubles)
-            return _run("finite_difference", differences, request, precise, doubles, progress)
+        return by_payoff_differences(request, method, backend, progress)
 
     analytic = request.wanted & {"delta", "gamma", "cega"}
     bumped = request.wanted - ({"cega"} if slides(request) else analytic)
@@ -59,9 +61,18 @@ def consistent_greeks(
             differences = preintegrated_differences(request, precise)
             rest = _run(method.greeks, differences, request, precise, doubles, share_of(progress, 1, 2))
         columns |= dict(zip(rest.labels[1:], rest.figures.transpose(2, 0, 1)[1:], strict=True))  # all but the value
-        paths, converged = max(table.paths, rest.paths), table.converged and rest.converged
-        table = dataclasses.replace(table, paths=paths, converged=converged)
+        table = after_run(table, rest)
     return dataclasses.replace(table, labels=tuple(columns), figures=np.stack(list(columns.values()), axis=2))
+
+
+def by_payoff_differences(
+    request: GreeksRequest, method: Method, backend: Backend, progress: ProgressCallback | None
+) -> GreeksTable:
+    """Returns the value, and all the wanted Greeks from prices in bumped markets."""
+    check_settings("finite_difference", method)
+    with in_double_precision(method, backend) as (precise, doubles):
+        differences = payoff_differences(request, precise, doubles)
+        return _run("finite_difference", differences, request, precise, doubles, progress)
 
 
 def _require_served(method: Method) -> None:
@@ -87,39 +98,26 @@ def _run(
 ) -> GreeksTable:
     """Simulates the differences, and adds each one's truncation error to its interval."""
     estimator, labels, problems = differences
-    scales, is_plain = (
-        greek_scales(request, labels),
-        name == "finite_difference" and not request.problem.payoff.is_linear,
-    )
-    rtol = _DEFAULT_RTOL if method.rtol == Method().rtol else method.rtol
-    value_rtol, leeway = default_tolerance(method, request.problem.payoff, of_greeks=True)
+    scales, tolerance = greek_scales(request, labels), bumped_tolerance(method)
+    is_plain = name == "finite_difference" and not request.problem.payoff.is_linear
 
-    def tolerances(values: Floats) -> Floats:
-        """For `values` by strike and label. The value of a pre-integrated run is not reported."""
-        widths = scales.allowed(values.ravel(), rtol).reshape(values.shape)
-        widths[:, 0] = value_rtol * np.abs(values[:, 0]) / _SAMPLING_SHARE if is_plain else np.inf
-        return widths
+    def sizes(values: Floats) -> Floats:
+        """What the tolerance is a share of, by strike and label. The value of a pre-integrated run is not reported."""
+        found = scales.allowed(values.ravel(), 1.0).reshape(values.shape)
+        found[:, 0] = np.abs(values[:, 0]) if is_plain else _NO_LIMIT
+        return found
 
     def allowed(outputs: Floats) -> Floats:
-        widths = _SAMPLING_SHARE * tolerances(outputs.reshape(-1, 2, len(labels))[:, 0])
+        widths = SAMPLING_SHARE * tolerance.aim * sizes(outputs.reshape(-1, 2, len(labels))[:, 0])
         return np.hstack([widths, np.full_like(widths, np.inf)]).ravel()
 
     limited = with_path_budget(method, estimator, (_PAYOFF_CELLS if is_plain else _PREINTEGRATED_CELLS) // problems)
     if method.atol is not None:
-        limited = dataclasses.replace(method, atol=_SAMPLING_SHARE * method.atol)
-    run = converge(estimator, backend, limited, allowed, progress, leeway)
+        limited = dataclasses.replace(method, atol=SAMPLING_SHARE * method.atol)
+    run = converge(estimator, backend, limited, allowed, progress, tolerance.leeway)
     (values, errors), (stderr, _) = (
         each.reshape(-1, 2, len(labels)).transpose(1, 0, 2) for each in (run.values, run.stderr)
     )
-    stderr = stderr + np.abs(errors) / run.quantile
-    floors = np.maximum(method.atol or 0.0, run.half_widths.reshape(-1, 2, len(labels))[:, 0] / _SAMPLING_SHARE)
-    excess = float((run.quantile * stderr / np.maximum(np.maximum(leeway * tolerances(values), floors), 1e-200)).max())
-    if run.converged and excess > 1 and method.paths is None:
-        warn_user(
-            f"not converged: after {run.paths:,} paths the size of the bumps is what is left, with an interval "
-            f"{excess:.3g} times as wide as the tolerance; loosen rtol or atol"
-        )
-    run = dataclasses.replace(
-        run, values=values.ravel(), stderr=stderr.ravel(), converged=run.converged and excess <= 1
-    )
-    return table_of(request, name, labels, with_discretisation(run, request, labels, method), False)
+    errors = np.abs(errors) + discretisation_errors(values.ravel(), request, labels).reshape(values.shape)
+    run = with_truncation(run, values, stderr, errors, sizes(values), tolerance, method)
+    return table_of(request, name, labels, run, False)

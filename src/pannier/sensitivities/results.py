@@ -12,7 +12,7 @@ from pannier.core.arrays import Floats
 from pannier.core.books import Book
 from pannier.core.errors import InputError
 from pannier.core.extras import install_hint
-from pannier.core.results import Estimate, Price, SmileFit, plain
+from pannier.core.results import Estimate, Price, SmileFit, loosest_rtol, plain
 from pannier.market.market import Market, risk_factors
 from pannier.sensitivities.figures import Label
 from pannier.sensitivities.ladder import Ladder
@@ -140,6 +140,7 @@ class GreeksTable:
     methods: frozenset[str]
     smile_fits: Mapping[str, SmileFit]
     on_gpu: bool = False
+    rtol: float | None = None
 
     def value(self) -> Estimate:
         """The price alone, with an entry for each strike."""
@@ -207,4 +208,5 @@ def _joined(tables: Sequence[GreeksTable], labels: tuple[Label, ...], figures: F
         methods=frozenset().union(*(table.methods for table in tables)),
         smile_fits=fits,
         on_gpu=any(table.on_gpu for table in tables),
+        rtol=loosest_rtol(tables),
     )

@@ -5,17 +5,17 @@ Most requests are one simulation. Under a smile, gamma's vanna and volga are a s
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from pannier.backends.selection import open_backend
 from pannier.core.arrays import Floats
-from pannier.core.method import Method
+from pannier.core.method import Method, rtol_or
 from pannier.core.progress import ProgressCallback, share_of
+from pannier.core.results import loosest_rtol
 from pannier.estimators.estimator import Estimator, Run
-from pannier.estimators.path_budget import default_tolerance, with_path_budget
+from pannier.estimators.path_budget import Tolerance, default_tolerance, with_path_budget
 from pannier.estimators.stopping_rule import converge, with_bias
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.problem.chain_rule.smile import holding_vols_if_refused
@@ -33,6 +33,7 @@ from pannier.sensitivities.scales import greek_scales
 # conditional Greeks, and for the methods that simulate whole paths.
 _FUSED_CELLS, _CONDITIONAL_CELLS, _WHOLE_PATH_CELLS = 1 << 31, 1 << 29, 1 << 27
 _FIRST_SHARE, _SECOND_SHARE = 0.8, 0.6  # of gamma's tolerance, for two independent runs: their squares add up to 1
+SAMPLING_SHARE = 0.6  # of a difference's tolerance; the rest is left for its truncation error
 _COSTLY_RTOL = 1e-4  # gamma's default tolerance with more than `MANY_BUMPS`
 
 
@@ -55,12 +56,18 @@ def by_chain_rule(
     has_vanna = "gamma" in request.sliding and slopes is not None and slopes.by_price.any()
     is_gamma = np.array([label[0] == "gamma" for label in labels])
 
+    tolerance = default_tolerance(method, request.problem.payoff, of_greeks=True)
+
     def first_run(share: float, progress: ProgressCallback | None) -> GreeksTable:
         shares = np.where(is_gamma, share, 1.0) if has_vanna else 1.0
         limited = budgeted(method, estimator, work, share)
-        rtol, leeway = default_tolerance(method, request.problem.payoff, of_greeks=True)
-        run = converge(estimator, backend, limited, lambda out: shares * scales.allowed(out, rtol), progress, leeway)
-        return table_of(request, name, labels, with_discretisation(run, request, labels, method), estimator.biased)
+        aim, leeway = tolerance.aim, tolerance.leeway
+        run = converge(estimator, backend, limited, lambda out: shares * scales.allowed(out, aim), progress, leeway)
+        sizes = scales.allowed(run.values, 1.0)
+        if request.problem.discretisation is not None:
+            allowed = np.maximum(tolerance.loosest * sizes, method.atol or run.half_widths)
+            run = with_bias(run, discretisation_errors(run.values, request, labels), allowed, method.paths is None)
+        return table_of(request, name, labels, tolerance.reported(run, shares * sizes, method), estimator.biased)
 
     if not has_vanna:
         return first_run(1.0, progress)
@@ -69,7 +76,7 @@ def by_chain_rule(
         table = first_run(_FIRST_SHARE, share_of(progress, 0, 2))
         values, stderr, half_widths = table.figures[:, 0]  # under a smile, a request has one strike
         is_costly = isinstance(rest.integrand, CombinedIntegrand) and len(rest.integrand.parts) > MANY_BUMPS
-        rtol = _COSTLY_RTOL if is_costly and method.rtol == Method().rtol else method.rtol
+        rtol = max(rtol_or(method, _COSTLY_RTOL) if is_costly else method.rtol, tolerance.aim)
 
         def allowed(added: Floats) -> Floats:
             total = values.copy()
@@ -77,12 +84,26 @@ def by_chain_rule(
             whole = scales.allowed(total, rtol)[is_gamma]
             return np.sqrt(np.maximum(whole**2 - half_widths[is_gamma] ** 2, (_SECOND_SHARE * whole) ** 2))
 
-        run = converge(rest, doubles, budgeted(other, rest, work, _SECOND_SHARE), allowed, share_of(progress, 1, 2))
+        run = converge(
+            rest,
+            doubles,
+            budgeted(other, rest, work, _SECOND_SHARE),
+            allowed,
+            share_of(progress, 1, 2),
+            tolerance.leeway,
+        )
+        run = Tolerance(rtol, max(rtol, tolerance.loosest)).reported(run, allowed(run.values) / (rtol or 1.0), method)
     bias = truncation_error(bump, run.values, values[is_gamma])
     values[is_gamma] += run.values
     stderr[is_gamma] = np.hypot(stderr[is_gamma], np.hypot(run.stderr, bias / 2))
     half_widths[is_gamma] = np.hypot(half_widths[is_gamma], np.hypot(run.half_widths, bias))
-    return dataclasses.replace(table, paths=max(table.paths, run.paths), converged=table.converged and run.converged)
+    return after_run(table, run)
+
+
+def after_run(table: GreeksTable, run: Run | GreeksTable) -> GreeksTable:
+    """Returns `table` with the paths and the convergence of a further run, which gave some of its figures."""
+    paths, converged = max(table.paths, run.paths), table.converged and run.converged
+    return dataclasses.replace(table, paths=paths, converged=converged, rtol=loosest_rtol([table, run]))
 
 
 @contextlib.contextmanager
@@ -101,21 +122,34 @@ def budgeted(method: Method, estimator: Estimator, work: int, share: float = 1.0
     return with_path_budget(method, estimator, work // parts)
 
 
-def with_discretisation(run: Run, request: GreeksRequest, labels: tuple[Label, ...], method: Method) -> Run:
-    """Widens each figure of a continuous average by a share of itself or, if that is more, of its natural size."""
-    problem = request.problem
+def discretisation_errors(values: Floats, request: GreeksRequest, labels: tuple[Label, ...]) -> Floats:
+    """For a continuous average or barrier, a share of each figure or, if that is more, of its natural size."""
+    problem, prices = request.problem, values[:: len(labels)]
     if problem.discretisation is None:
-        return run
-    sizes = greek_scales(request, labels).allowed(run.values, 1.0)
-    shares = problem.discretisation.shares(run.values[:: len(labels)], problem.scale, problem.payoff.is_digital)
-    bias = sizes * np.repeat(shares, len(labels))
-    bias[:: len(labels)] = problem.discretisation_bias(run.values[:: len(labels)])
-    rtol = math.prod(default_tolerance(method, problem.payoff, of_greeks=True))
-    return with_bias(run, bias, np.maximum(rtol * sizes, method.atol or run.half_widths), method.paths is None)
+        return np.zeros_like(values)
+    shares = problem.discretisation.shares(prices, problem.scale, problem.payoff.is_digital)
+    errors = greek_scales(request, labels).allowed(values, 1.0) * np.repeat(shares, len(labels))
+    errors[:: len(labels)] = problem.discretisation_bias(prices)
+    return errors
+
+
+def with_truncation(
+    run: Run, values: Floats, stderr: Floats, errors: Floats, sizes: Floats, tolerance: Tolerance, method: Method
+) -> Run:
+    """Returns the run of differences with these `values`, whose intervals gain the `errors` from the bumps' size.
+
+    The tolerance is a share of `sizes`. The run itself had `SAMPLING_SHARE` of it, or was at the level of rounding.
+    """
+    own = run.quantile * stderr.ravel()
+    is_rounding = run.converged & (own > SAMPLING_SHARE * tolerance.loosest * sizes.ravel())
+    atol = np.maximum(method.atol or 0.0, is_rounding * own / SAMPLING_SHARE)
+    stderr = stderr + np.abs(errors) / run.quantile
+    run = dataclasses.replace(run, values=values.ravel(), stderr=stderr.ravel(), atol=atol)
+    return tolerance.reported(run, sizes.ravel(), method, has_bias=True)
 
 
 def table_of(request: GreeksRequest, name: str, labels: tuple[Label, ...], run: Run, biased: bool) -> GreeksTable:
     figures = np.reshape([run.values, run.stderr, run.half_widths], (3, -1, len(labels)))
     methods, fits = frozenset([name]), request.problem.smile_fits or {}
     assets = listed_assets(request.trade, request.names, request.market)
-    return GreeksTable(labels, figures, assets, run.paths, run.converged, biased, methods, fits, run.on_gpu)
+    return GreeksTable(labels, figures, assets, run.paths, run.converged, biased, methods, fits, run.on_gpu, run.rtol)

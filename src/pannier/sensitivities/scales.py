@@ -17,6 +17,7 @@ from pannier.sensitivities.request import GreeksRequest
 from pannier.sensitivities.selection import GREEKS
 
 FIGURE_KINDS = ("value", *GREEKS)
+_SLOPE_OF = {"vanna": "delta", "volga": "vega", "rho_by_currency": "rho"}  # the first two, by a vol
 _NEAR_ZERO = 0.5  # a Greek is near zero below this share of the largest that one of its kind is likely to be
 _LEAST_SHARE = 0.25  # the least weight taken for the largest asset, or an index's tolerances would be tiny
 
@@ -118,7 +119,10 @@ def greek_scales(request: GreeksRequest, labels: Sequence[Label]) -> GreekScales
     deviation = float(spread_of(mean_deviation**2 if is_simple else signed @ covariance.matvec(signed), mean_deviation))
     time = weights @ covariance.drivers.times[covariance.step[links]]
     largest = np.bincount(covariance.driver[links], weights, 1).max()
-    kinds, divisors = label_units(labels, request.market)
+    kinds, divisors = label_units([(_SLOPE_OF.get(kind, kind), *names) for kind, *names in labels], request.market)
+    for place, (kind, *names) in enumerate(labels):
+        if kind in ("vanna", "volga"):
+            divisors[place] *= float(request.vol_curves[request.names.index(names[0])].implied.max()) or 1.0
     units = sizes_by_kind(deviation, mean_deviation, time, largest)[kinds] / divisors
     gross = math.inf if is_custom else gross
     return GreekScales(units, problem.payoff.is_digital, deviation, gross, problem.scale, cancellation)

@@ -47,6 +47,7 @@ class TradeGreeks(NamedTuple):
         fields = {**_filled(_layout(table.labels, self.names), estimates), **self.others}
         price = vars(fields.pop("value"))
         fields["smile_fit"] = FrozenDict(table.smile_fits) or None
+        fields["rtol"] = table.rtol
         fields["ladder"] = None if market is None else Ladder.of(self.ladder_parts, market)
         return Greeks(**price, **dict(zip(_RUN, self._run(), strict=True)), **fields)
 
@@ -68,7 +69,7 @@ class TradeGreeks(NamedTuple):
 
     @property
     def _is_plain(self) -> bool:
-        return not (self.has_strikes or self.others or self.table.smile_fits)
+        return not (self.has_strikes or self.others or self.table.smile_fits or self.table.rtol)
 
     def _rows(self) -> list[list[float]]:
         """Each figure's value, standard error and half-width, and then those of a figure that is zero."""

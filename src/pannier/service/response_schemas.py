@@ -27,7 +27,7 @@ def response_schemas(commands: Sequence[str]) -> dict[str, Any]:
     run = {"paths": _COUNT, "converged": _FLAG, "backend": _TEXT, "seconds": _NUMBER, "biased": _FLAG}
     fits = _map(_object({"error": _NUMBER, "negative_probability": _NUMBER}))
     extras = {"strike": _FIGURE, "smile_fit": fits, "periods": _list(_object({"period": _TEXT, **figures}))}
-    extras |= {"put_strike": _NUMBER, "call_strike": _NUMBER, "strikes": _list(_NUMBER)}
+    extras |= {"rtol": _NUMBER, "put_strike": _NUMBER, "call_strike": _NUMBER, "strikes": _list(_NUMBER)}
     price = {"id": _TEXT, **figures, **run}
     greeks = {kind: _map(estimate) for kind in KINDS} | {"rho": estimate, "theta": estimate}
     greeks |= dict.fromkeys(("gamma", "partial_gamma", "cega", "pillar_vega"), _map(_map(estimate)))

@@ -44,10 +44,12 @@ class Split(NamedTuple):
     is_flipped: bool = False
 
     def moved(self, problem: Problem) -> "Split":
-        """The same split of a bumped problem, with no derivatives. It may raise `UnsupportedError`."""
-        if self.known is None:
-            return Split(None, problem)
-        return _split(problem, MarkovChain.of(problem.forwards, problem.covariance), self.is_flipped, self.rest is None)
+        """The same split of a bumped problem, with no derivatives. It is left whole if it has no quadrature."""
+        with contextlib.suppress(UnsupportedError):
+            if self.known is not None:
+                chain = MarkovChain.of(problem.forwards, problem.covariance)
+                return _split(problem, chain, self.is_flipped, self.rest is None)
+        return Split(None, problem)
 
     def known_value(self, problem: Problem) -> Estimator:
         """The `known` part as an estimator, without the problem's `scale`."""
@@ -134,7 +136,7 @@ def _quadrature(problem: Problem, chain: MarkovChain, regions: Regions, order: i
         own = regions._replace(payoffs=row[None], members=[np.array(key, np.int64)]).on_terms(problem)
         bridges = _bridges(problem, chain) if len(regions.conditions) - 1 in key else {}
         parts += [chain.mean(each, own.conditions, bridges, order) for each in own.payoffs]
-    return Derivatives(*(sum(each) for each in zip(*parts, strict=True)))
+    return Derivatives._make(sum(each) for each in zip(*parts, strict=True))
 
 
 def _bridges(problem: Problem, chain: MarkovChain) -> dict[int, Bridge]:

@@ -1,8 +1,9 @@
 """Localized Malliavin weights for a barrier, best-of or worst-of (Fournié et al. 1999, section 5).
 
-The payoff F is split into a continuous part S, which is differentiated on each path, and a remainder that is zero far
-from every jump. S replaces each region's jumps by one ramp, in the least of their conditions over its width. Each date
-has a weight of its own, which is then the score y = C⁻¹X. By the terms' logarithms,
+The payoff F is split into a continuous part S, which is differentiated on each path, and a remainder that fades away
+from every jump. S replaces a region's jumps by the ramp 1 − exp(−d) inside it, with d the least of their conditions
+over its width. A ramp across a jump would leave the estimator's own jump as large as it was. Each date has a weight of
+its own, which is then the score y = C⁻¹X. By the terms' logarithms,
 
     E[∇F] = E[∇S + (F − S) y],    E[∇²F] = E[(∇S + (F − S) y) yᵀ − (F − S) C⁻¹].
 """
@@ -19,7 +20,7 @@ from pannier.problem.payoff import PathDerivatives, UnsupportedError
 from pannier.problem.piecewise import PiecewisePayoff
 from pannier.problem.problem import Problem
 
-_WIDTH = 0.5  # how far a ramp extends on each side of a jump, in standard deviations of its condition
+_WIDTH = 3.0  # in standard deviations of a condition. Less suits a jump that is small, and more one that is large
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,9 +60,9 @@ class LocalizedRegions:
             if len(jumps):
                 own = levels[backend.constant(jumps)]
                 least = own.min(axis=0)
-                x, is_least = least.clip(-1, 1), (own == least).astype(terms.dtype)
-                step, ramp = (least > 0).astype(terms.dtype), 0.5 + x * (3 - x * x) / 4
-                rates = is_least * (paid * (1 - x * x) * 0.75 / is_least.sum(axis=0))
+                step, is_least = (least > 0).astype(terms.dtype), (own == least).astype(terms.dtype)
+                localizing = step * backend.xp.exp(-abs(least))
+                ramp, rates = step - localizing, is_least * (paid * localizing / is_least.sum(axis=0))
                 slopes += conditions[backend.constant(jumps), :-1].T @ rates
             slopes += payoffs[index, :-1, None] * (ramp * inside)
             value, remainder = value + paid * step, remainder + paid * (step - ramp)

@@ -10,6 +10,7 @@ The outputs are the figures and then, for each, an estimate of the error from th
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from pannier.estimators.conditional.preintegration import Preintegration
 from pannier.estimators.degenerate import linear_estimator, normalised
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.integrands.custom import term_weights
+from pannier.estimators.variance_reduction.parities import QUADRATURE_ERROR, Split, split_barrier
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.plans import LinearMap
 from pannier.problem.chain_rule.sparse import SparseMap
@@ -35,15 +37,15 @@ from pannier.sensitivities.methods.estimator import discounted_estimator
 from pannier.sensitivities.methods.finite_difference import with_unseen_crossings
 from pannier.sensitivities.methods.path_derivatives import PayoffEvaluator, median_terms
 from pannier.sensitivities.methods.refitted_markets import RefittedProblems, slides
-from pannier.sensitivities.methods.stencils import DERIVATIVES, TRUNCATION
+from pannier.sensitivities.methods.stencils import DERIVATIVES, TRUNCATION, to_map
 from pannier.sensitivities.request import GreeksRequest
 
-# A step's share of the scale on which the price curves. It is larger where a path's value has kinks, and larger again
-# where it is known to jump, since those differences are noisy.
-_SMOOTH_SHARE, _ROUGH_SHARE, _JUMP_SHARE = 1 / 256, 1 / 8, 1 / 4
+# A step's share of the scale on which the price curves. It grows with the noise in the differences: from a smooth
+# value, through a quadrature and a pre-integrated value with kinks, to a plain payoff with kinks and one with jumps.
+_SMOOTH_SHARE, _EXACT_SHARE, _KINK_SHARE, _ROUGH_SHARE, _JUMP_SHARE = 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4
 # By step, the multiple of the `TRUNCATION` stencils that counts as error. A small step's error is mostly the fit's
 # rounding, of which they see about a third. A large step's is below a tenth of their estimate, which is itself noisy.
-_ERROR_MULTIPLES = {_SMOOTH_SHARE: 3.0, _ROUGH_SHARE: 0.25, _JUMP_SHARE: 0.25}
+_ERROR_MULTIPLES = {_SMOOTH_SHARE: 3.0, _EXACT_SHARE: 1.0, _KINK_SHARE: 0.25, _ROUGH_SHARE: 0.25, _JUMP_SHARE: 0.25}
 
 
 class Differences(NamedTuple):
@@ -127,12 +129,55 @@ class PayoffDifferences:
 
 
 def payoff_differences(request: GreeksRequest, method: Method, backend: Backend) -> Differences:
-    """Returns the differences of the payoff, with the partial delta and gamma. "auto" pre-integrates a barrier's."""
-    problem = request.problem
-    smooth = piecewise_values(problem.payoff, problem) if method.greeks == "auto" else None
-    scenarios = RefittedProblems.of(request, _JUMP_SHARE if problem.payoff.has_jump else _ROUGH_SHARE)
+    """Returns the differences of the payoff, with the partial delta and gamma.
+
+    "auto" takes out the part of a barrier option that has a quadrature, and pre-integrates the rest.
+    """
+    problem, is_auto = request.problem, method.greeks == "auto"
+    split = split_barrier(problem) if is_auto and method.variance_reduction == "auto" else Split(None, problem)
+    smooth = piecewise_values(problem.payoff, problem) if is_auto else None
+    share = _KINK_SHARE if smooth is not None else _JUMP_SHARE if problem.payoff.has_jump else _ROUGH_SHARE
+    scenarios = RefittedProblems.of(request, _EXACT_SHARE if split.rest is None else share)
     labels, stencil = _stencil(scenarios, with_partials=bool(problem.smile_fits))
-    direction, count = None if smooth is None else smooth.direction, len(scenarios.problems)
+    discounts = np.array([each.discount for each in scenarios.problems]) / problem.discount
+    stencil = dataclasses.replace(stencil, weights=stencil.weights * discounts[stencil.columns])
+    known, simulated, sampled = _by_parts(split, scenarios.problems, stencil)
+    gains = np.bincount(stencil.rows, np.abs(stencil.weights), stencil.height)
+    estimator = Estimator(None, 0 * gains, gains * problem.size, problem.scale)
+    if simulated:
+        estimator = _simulated_differences(simulated, is_auto, sampled, method, backend)
+    if problem.is_vanilla:
+        estimator = with_unseen_crossings(estimator, request, gains, scenarios.share)
+    if split.known is not None:
+        errors = estimator.systematic + QUADRATURE_ERROR * split.known.gross * gains
+        estimator = dataclasses.replace(estimator, offset=estimator.offset + known, systematic=errors)
+    return Differences(estimator, labels, max(1, len(simulated)))
+
+
+def _by_parts(split: Split, problems: Sequence[Problem], stencil: SparseMap) -> tuple[Floats, list[Problem], SparseMap]:
+    """Returns each output's known part, the problems to simulate, and the map from their prices to the rest.
+
+    An output is simulated whole if one of its bumps leaves no quadrature, as one of a single contract's vols may.
+    """
+    splits, count = [split, *map(split.moved, problems[1:])], len(problems)
+    is_whole = np.array([each.known is None for each in splits])
+    is_split = np.bincount(stencil.rows, is_whole[stencil.columns], stencil.height)[stencil.rows] == 0
+    values = np.array([each.known.value if each.known else 0.0 for each in splits])
+    known = np.bincount(stencil.rows, is_split * stencil.weights * values[stencil.columns], stencil.height)
+    kept, candidates = ~is_split | (split.rest is not None), [*problems, *(each.rest for each in splits)]
+    used, columns = np.unique((stencil.columns + count * is_split)[kept], return_inverse=True)
+    weights = stencil.weights * np.where(is_split, split.weight, 1.0)
+    simulated = [each for index in used.tolist() if (each := candidates[index]) is not None]
+    return known, simulated, SparseMap(stencil.height, stencil.rows[kept], columns, weights[kept])
+
+
+def _simulated_differences(
+    problems: Sequence[Problem], preintegrates: bool, stencil: SparseMap, method: Method, backend: Backend
+) -> Estimator:
+    """Returns the estimator of `stencil` applied to the prices of `problems`. The first sets up the paths of all."""
+    problem, count = problems[0], len(problems)
+    smooth = piecewise_values(problem.payoff, problem) if preintegrates else None
+    direction = None if smooth is None else smooth.direction
     construction = common_construction(problem.covariance, method, term_weights(problem), direction=direction)
     moved = functools.cache(construction.moved)  # problems with the smile held share a covariance
 
@@ -147,21 +192,12 @@ def payoff_differences(request: GreeksRequest, method: Method, backend: Backend)
             )
         return Scenario(built.factor, median_terms(bumped, built), PayoffEvaluator.of(bumped), own)
 
-    paths = tuple(map(scenario, scenarios.problems))
-    discounts = np.array([each.discount for each in scenarios.problems]) / problem.discount
-    stencil = stencil @ SparseMap.of(count, np.arange(count), np.arange(count), discounts)
-    function = PayoffDifferences(
-        paths, LinearMap(count, stencil.height, count + stencil.height, (stencil.stage(count),))
+    linear_map = LinearMap(count, stencil.height, count + stencil.height, (stencil.stage(count),))
+    function = PayoffDifferences(tuple(map(scenario, problems)), linear_map)
+    gains = np.tile(np.bincount(stencil.rows, np.abs(stencil.weights), stencil.height), len(problem.payoff.strikes))
+    return discounted_estimator(
+        function, problem, construction, method, backend, gains * problem.size, unseen_event=gains, at_strike=True
     )
-    gains = np.bincount(stencil.rows, np.abs(stencil.weights), stencil.height)
-    magnitude = np.tile(gains * problem.size, len(problem.payoff.strikes))
-    unseen = np.tile(gains, len(problem.payoff.strikes))
-    estimator = discounted_estimator(
-        function, problem, construction, method, backend, magnitude, unseen_event=unseen, at_strike=True
-    )
-    if problem.is_vanilla:
-        estimator = with_unseen_crossings(estimator, request, gains, scenarios.share)
-    return Differences(estimator, labels, count)
 
 
 def _stencil(scenarios: RefittedProblems, with_partials: bool) -> tuple[tuple[Label, ...], SparseMap]:
@@ -173,7 +209,8 @@ def _stencil(scenarios: RefittedProblems, with_partials: bool) -> tuple[tuple[La
             build = scenarios.holding_smiles if slides(scenarios.request) else scenarios.at_prices
             maps |= {f"partial_{greek}": rows for greek, rows in scenarios.by_prices(build, stencils).items()}
         labels, rows = reported_figures(scenarios.request, scenarios.request.market, maps)
-        both.append(rows)
+        more = scenarios.on_request(stencils)
+        both.append(SparseMap.stack([rows, to_map(list(more.values()))]) if more else rows)
     errors, share = both[1], _ERROR_MULTIPLES[scenarios.share]
     errors = SparseMap.of(errors.height, errors.rows, errors.columns, share * errors.weights * (errors.rows > 0))
-    return labels, SparseMap.stack([both[0], errors])
+    return (*labels, *more), SparseMap.stack([both[0], errors])

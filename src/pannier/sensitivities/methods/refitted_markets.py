@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Self
 
 import numpy as np
@@ -13,8 +14,16 @@ from pannier.payoffs.continuous_barrier import INSTANT
 from pannier.problem.problem import Problem
 from pannier.problem.smiles.geometric import OnGeometricMeans
 from pannier.problem.smiles.process import ConsistentPrice
+from pannier.sensitivities.figures import Label
+from pannier.sensitivities.methods.market_bumps import Bump, market_bumps
 from pannier.sensitivities.methods.stencils import BumpedProblems, Moves, Row, Stencils
 from pannier.sensitivities.request import GreeksRequest
+
+_LEAST_SECOND_SHARE = 1 / 64  # a second difference by a smaller step of the vols would magnify the fit's rounding
+
+
+def _rates(market: Market) -> list[object]:
+    return [market.rate, *(getattr(asset, "rate", None) for asset in market.assets.values())]
 
 
 def slides(request: GreeksRequest) -> bool:
@@ -49,7 +58,8 @@ class RefittedProblems(BumpedProblems):
         keys = {
             name: (name, factors.processes[name].price)
             for name in self.request.problem.smile_fits or ()
-            if market.rate == self.market.rate and factors.processes[name].quoted_vol == base.processes[name].quoted_vol
+            if _rates(market) == _rates(self.market)
+            and factors.processes[name].quoted_vol == base.processes[name].quoted_vol
         }
         self._fits |= {(name, process.price): process for name, process in base.fitted.items()}
         factors.fitted.update({name: self._fits[key] for name, key in keys.items() if key in self._fits})
@@ -82,6 +92,30 @@ class RefittedProblems(BumpedProblems):
         times = jacobian.links.time[(jacobian.links.price == price) | (price in jacobian.quanto_driver)]
         is_unused = pillar and self.request.vol_curves[price].pillars[pillar - 1] >= times.max(initial=0.0)
         return {} if is_unused else super().vega(price, pillar, stencils)
+
+    def on_request(self, stencils: Stencils) -> dict[Label, Row]:
+        """Returns the stencils of vanna, volga and rho by currency, if they are wanted."""
+        rows = {}
+        for index, bump in enumerate(market_bumps(self.request, self.market, self.request.wanted)):
+            step = max(self.share, _LEAST_SECOND_SHARE) * bump.span / 2
+            for label in bump.figures:
+                if label[0] == "rho_by_currency":
+                    rows[label] = self._first_derivative(label, f"rho of {label[1]}", bump.moved, step, stencils)
+                    continue
+                # Vanna is a quarter of the difference between the second differences along two diagonals.
+                price, row = self.request.names.index(label[1]), Row()
+                move = self._price_step(price)
+                sides = {0: step**-2} if label[0] == "volga" else {side: side / (4 * move * step) for side in (1, -1)}
+                for (side, factor), (node, weight) in itertools.product(sides.items(), stencils.second.items()):
+                    build = functools.partial(self._at_vol_and_price, bump, node * step, price, node * side * move)
+                    place = self._place(("vol", index, node, side), build) if node else 0
+                    row[place] = row.get(place, 0.0) + factor * weight
+                rows[label] = row
+        return rows
+
+    def _at_vol_and_price(self, bump: Bump, shift: float, price: int, move: float) -> Problem:
+        prices = {self.request.names[price]: self.request.jacobian.processes[price].price + move}
+        return self.reduced(bumps.with_prices(bump.moved(shift), prices))
 
     @property
     def time_step(self) -> float:

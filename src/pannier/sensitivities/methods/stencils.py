@@ -200,12 +200,21 @@ class BumpedProblems:
 
     def _cega(self, first: str, second: str, stencils: Stencils) -> Row:
         bumped = functools.partial(bumps.with_correlation_shift, self.market, first, second, among=self.request.names)
-        step = self.share * self._net_risk_share**2 / 2
+        step = self.share * min(self._net_risk_share**2, self._correlation_scale(first, second)) / 2
         what = f"cega of {first!r} and {second!r}"
         with contextlib.suppress(InputError):
             return self._first_derivative((first, second), what, bumped, step, stencils)
         # Neighbouring futures contracts are so correlated that only a much smaller step leaves the matrix valid.
         return self._first_derivative((first, second, "smaller"), what, bumped, step / 64, stencils)
+
+    def _correlation_scale(self, first: str, second: str) -> float:
+        """A barrier sees the jump between two prices, as at a roll, whose variance is 2 (1 − |ρ|) of their own."""
+        problem, names = self.request.problem, self.request.names
+        drivers = problem.covariance.drivers
+        if not (problem.payoff.watches_dates or problem.payoff.clearance is not None) or len(drivers.times) < 2:
+            return 1.0
+        gap = 1 - abs(drivers.correlation[names.index(first), names.index(second)])
+        return float(2 * gap + np.median(np.diff(drivers.times)) / drivers.times[-1])
 
     def _theta(self, stencil: Stencil) -> Row:
         step = self.time_step
