@@ -7,7 +7,7 @@ in per_path/ give the equations.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from pannier.kernels.plans import Packed, pack
 
 # What a block of GPU threads keeps in its 48 kB of shared memory: scratch rows, and one underlying's tables.
 SHARED_ROWS, SHARED_REALS, SHARED_INTS = 40, 768, 256
-_SIZES = 7  # an underlying's first ints. The last counts those of its smiles, which come before its sources
 
 
 class VolTables(NamedTuple):
@@ -119,22 +118,23 @@ class HorizonUnderlying:
         reading = sum(each.cubics.size for each in self.smiles.by_term) / 25 if self.smiles else 0.0
         return 1 + self.sources.size / 2 + reading + len(self.node_weights) * per_node
 
-    @property
+    @functools.cached_property
     def fits_shared_memory(self) -> bool:
-        ints, reals = self.packed
-        return self.scratch <= SHARED_ROWS and len(reals) <= SHARED_REALS and len(ints) <= SHARED_INTS
+        header, sources, reals = self.tables
+        return self.scratch <= SHARED_ROWS and len(reals) <= SHARED_REALS and len(header + sources) <= SHARED_INTS
 
     @functools.cached_property
-    def packed(self) -> Packed:
-        sizes = [self.settled, self.open, self.long_count, self.sources.shape[1], len(self.node_weights), self.links]
+    def tables(self) -> tuple[list[int], list[int], Floats]:
+        """The sizes with the smiles' ints, the sources, which follow them, and the reals."""
         smile_ints, smile_reals = self.smiles.tables() if self.smiles else ([], [])
-        ints = [[*sizes, len(smile_ints)], smile_ints, _repeats_marked(self.sources, self.elasticities)]
-        reals = [[self.least_variance_ratio], self.elasticities, self.levels, self.covariance, self.fallback_slopes]
-        reals += [self.node_weights, self.node_multipliers]
+        sizes = [self.settled, self.open, self.long_count, self.sources.shape[1], len(self.node_weights), self.links]
+        sources = _repeats_marked(self.sources, self.elasticities)
+        reals: list[Any] = [self.least_variance_ratio, self.elasticities, self.levels, self.covariance]
+        reals += [self.fallback_slopes, self.node_weights, self.node_multipliers]
         if self.vols is not None:
-            ints.append(_repeats_marked(self.vols.sources.reshape(-1, 1), self.vols.coefficients.reshape(-1, 2)))
+            sources += _repeats_marked(self.vols.sources.reshape(-1, 1), self.vols.coefficients.reshape(-1, 2))
             reals += [*self.vols[1:], *smile_reals]
-        return pack(ints, reals)
+        return [*sizes, len(smile_ints), *smile_ints], sources, np.concatenate(reals, axis=None)
 
 
 def _repeats_marked(sources: Ints, numbers: Floats) -> list[int]:
@@ -195,21 +195,19 @@ class HorizonValues:
     @functools.cached_property
     def packed(self) -> Packed:
         """A header, a record for each trade as `HorizonTrade` in horizon_values.h reads it, and the underlyings."""
-        count, records, ints, reals = len(self.trades), [], [], []
-        ints_end, reals_end, last, places = 2 + 6 * count, 3 * count, None, (0, 0, 0, 0)
+        count, records, ints, reals = len(self.trades), list[int](), list[int](), []
+        first_int, reals_end, last, places = 2 + 6 * count, 3 * count, None, (0, 0, 0, 0)
         for trade in self.trades:
             if last is None or trade.underlying is not last.underlying or trade.rows is not last.rows:
-                own_ints, own_reals = trade.underlying.packed
-                first = _SIZES + own_ints.item(_SIZES - 1)
-                sources = own_ints[first:]
-                ints += [own_ints[:first], np.where(sources < 0, -1, trade.rows[sources])]
+                (header, sources, own_reals), rows = trade.underlying.tables, [*trade.rows.tolist(), -1]
+                places = first_int + len(ints), len(header) + len(sources), reals_end, len(own_reals)
+                ints += header + [rows[source] for source in sources]
                 reals.append(own_reals)
-                places = ints_end, len(own_ints), reals_end, len(own_reals)
-                ints_end, reals_end = ints_end + len(own_ints), reals_end + len(own_reals)
+                reals_end += len(own_reals)
             records += [*places, trade.digital, trade.side]
             last = trade
         amounts = [(trade.strike, trade.scale, trade.base) for trade in self.trades]
-        return pack([[count, self.per_output], records, *ints], [amounts, *reals])
+        return pack([[count, self.per_output], records, ints], [amounts, *reals])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -23,9 +23,7 @@ class Packed(NamedTuple):
 
 
 def pack(ints: list[Any], reals: list[Any]) -> Packed:
-    return Packed(
-        np.concatenate(ints, dtype=np.int32, casting="unsafe"), np.concatenate([np.ravel(part) for part in reals])
-    )
+    return Packed(np.concatenate(ints, dtype=np.int32, casting="unsafe"), np.concatenate(reals, axis=None))
 
 
 class PathKernel(Protocol):

@@ -18,6 +18,7 @@ from pannier.core.errors import InputError
 from pannier.core.method import Method, checked_method
 from pannier.core.progress import ProgressCallback
 from pannier.core.results import figure
+from pannier.cpu_fallback.host import serial_blas
 from pannier.files.prices import labels_of, read_history
 from pannier.market.market import Market, history_caveats, unit_caveats
 from pannier.problem.smiles.convention import falling_back
@@ -134,7 +135,8 @@ def measure_risk(
 
     `parse_failures` maps each trade of a job that could not be read to the reason.
     """
-    return falling_back(lambda used: _measure(trades, used, method, risk, parse_failures, progress, client), market)
+    with serial_blas:  # its threads would go on spinning after each call, on the cores that the tasks need
+        return falling_back(lambda used: _measure(trades, used, method, risk, parse_failures, progress, client), market)
 
 
 def _measure(

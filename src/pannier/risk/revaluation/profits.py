@@ -20,6 +20,7 @@ from pannier.risk.revaluation.model_returns import ReturnsToMoves
 from pannier.risk.revaluation.workers import PIECE_COST, Workers, batches
 
 _CALL_COST = 3e4  # the overhead of valuing one batch, in the units of `Pricer.cost`
+_FEWEST_TASKS = 4
 _CALLS_OUTWEIGHED = 50  # how many times that overhead a call should cost
 
 
@@ -100,6 +101,8 @@ def _partition(book: Book, count: int) -> Iterator[tuple[slice, slice]]:
     # them again, so it takes the whole book if that leaves enough scenarios to outweigh the calls.
     whole_book = max(PIECE_COST / costs.sum(), _CALLS_OUTWEIGHED * _CALL_COST / costs.mean())
     most = min(8_192 * speed, (1 << 21) * min(speed, 8) // book.input_count, 4 * PIECE_COST / costs.max(), whole_book)
+    # A short pass is still cut up for the threads, if its tasks stay worth their overhead.
+    most = min(most, max(count / _FEWEST_TASKS, PIECE_COST / _FEWEST_TASKS / costs.sum(), 256 * speed))
     width = 1 << int(np.log2(max(most, 8)))
     cost_scale = min(1.0, PIECE_COST / (100 * book.input_count * width / speed))
     ranges = batches((cost_scale * (costs * min(width, count) + _CALL_COST)).tolist())

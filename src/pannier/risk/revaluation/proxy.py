@@ -28,6 +28,7 @@ _FIRST_POINTS = (13, 7, 5, 4, 4, 4)  # on each axis, the longest first. Options 
 _SAVING = 8  # a grid must cost this many times less than the scenarios that it saves
 _FITTING_COST = 1e6  # of one set of risk factors, beside the formula's own, in the units of `Pricer.cost`
 _TERM_COST = 0.05  # of one coefficient in one scenario
+_KEPT_SHARE = 0.25  # of the coefficients, typically, that are not negligible
 _SETS_PER_TASK = 256
 
 
@@ -84,7 +85,9 @@ def _fit(shared: _Fitting, places: list[int], backend: Backend) -> tuple[Chebysh
     order = np.array([places[at] for batch in batches for at in batch.places])
     costs, sizes = np.array([(book.positions[at].pricer.cost, book.positions[at].size) for at in order.tolist()]).T
     allowed, is_left, coefficients = np.maximum(shared.allowed, book.precision * sizes), np.ones(len(order), bool), None
-    while _SAVING * costs.sum() * shape.prod() <= costs[is_left].sum() * shared.scenarios:
+    # What each point of the grid adds to the cost of a scenario, with a margin: its valuation, and its coefficient.
+    point_cost = _SAVING * costs.sum() / shared.scenarios + 2 * _KEPT_SHARE * _TERM_COST
+    while point_cost * shape.prod() <= costs[is_left].sum():
         moves = backend.xp.asarray(centre[:, None] + (axes * half_widths) @ _grid(*shape.tolist()), dtype=backend.dtype)
         profits = np.vstack([backend.to_host(batch.profits(backend, moves, True)) for batch in batches])
         coefficients, errors = _interpolated(profits, shape.tolist())
