@@ -111,9 +111,9 @@ def _horizon_values(count: int) -> HorizonValues:
     return HorizonValues([HorizonTrade(each, rows, 1.7, 1, digital, 1.5, -0.1) for each, digital in kinds], 2)
 
 
-def _chebyshev_sums() -> ChebyshevSums:
+def _chebyshev_sums(count: int) -> ChebyshevSums:
     """A series in one coordinate, and one in three whose coefficients of high degree are zero."""
-    three = _numbers(5, 3, 2) * (np.indices((5, 3, 2)).sum(axis=0) < 3)
+    three = _numbers(5, count, 2) * (np.indices((5, count, 2)).sum(axis=0) < 3)
     return ChebyshevSums(
         [
             ChebyshevSeries(np.array([2]), np.array([-0.2]), _numbers(1, 1), _numbers(4)),
@@ -209,7 +209,8 @@ CASES: dict[str, Callable[[Backend], Floats]] = {
     "expected_shares": lambda backend: _evaluated(
         ExpectedShares(0.2, 0.1, np.array([0.5, 0.8]), _numbers(2), False), 2, backend
     ),
-    "chebyshev_sums": lambda backend: _evaluated(_chebyshev_sums(), 4, backend),
+    "chebyshev_sums": lambda backend: _evaluated(_chebyshev_sums(40), 4, backend),
+    "short_chebyshev_sums": lambda backend: _evaluated(_chebyshev_sums(3), 4, backend),
     "exercise_region": _exercise_region,
     "interval_values": lambda backend: _evaluated(_interval_values(), 4, backend),
     "horizon_values": lambda backend: _evaluated(_horizon_values(12), 4, backend),

@@ -21,6 +21,7 @@ from pannier.gpu.batches import FEWEST_PATHS, Batches, pairwise_sum
 from pannier.gpu.launch import Launcher, ceil_divide
 from pannier.gpu.source import CHUNK_PATHS, MOST_STACKED_TERMS, TILE_PATHS, WARP_THREADS, Unit
 from pannier.kernels.backend import Backend, Integrand, KernelIntegrand
+from pannier.kernels.chebyshev import ChebyshevSums
 from pannier.kernels.conditioning import Conditioning
 from pannier.kernels.horizon import HorizonValues
 from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKernel, Sampler, Stream
@@ -221,6 +222,10 @@ class GpuBackend(Backend):
             self._device.launch_cells(
                 "horizon", "horizon_sums", out.shape, *self._device.tables(kernel.packed), inputs, out
             )
+            return out
+        if isinstance(kernel, ChebyshevSums) and kernel.fits_shared_memory and not len(levels):
+            out, tables = self._device.empty((kernel.outputs, paths)), self._device.tables(kernel.packed)
+            self._device.launch("chebyshev", "short_chebyshev_sums", paths, paths, *tables, inputs, out)
             return out
         out = self._device.empty((kernel.outputs + kernel.scratch, paths))
         arguments = *self._device.tables(kernel.packed), levels, len(levels), paths, inputs, out

@@ -7,36 +7,48 @@
 
 namespace pannier {
 
-// The outputs are the sum, and the largest magnitude of any coordinate. The scratch rows hold T_k of each coordinate.
+// Returns one series, and raises `reach` to the magnitude of its coordinates. The first coordinate's sums are taken by
+// Clenshaw's recurrence, and `basis` is scratch for T_k of the others.
 template <class V>
-PANNIER_INLINE void chebyshev_sums(const int* ints, const RealOf<V>* reals, Rows<V> inputs, Rows<V> outputs) {
-  using Real = RealOf<V>;
-  const Rows<V> basis = outputs.from(2);
-  V total = {}, reach = {};
-  for (int series = *ints++; series > 0; --series) {
-    const int dimensions = ints[0], runs = ints[1], *rows = ints + 2, *counts = rows + dimensions;
-    for (int axis = 0, first = 0; axis < dimensions; first += counts[axis++]) {
-      V u = splat<V>(*reals++);
-      for (int at = 0; at < dimensions; ++at) u += inputs[rows[at]] * *reals++;
-      reach = greater(reach, magnitude(u));
-      u = clamp(u, Real(1));
-      V last = u, next = splat<V>(1);  // T_-1 = T_1
-      for (int k = 0; k < counts[axis]; ++k) {
-        const V current = next;
-        basis[first + k] = current;
-        next = (u + u) * current - last;
-        last = current;
-      }
-    }
-    // A run is the coefficients along the first axis. Its ints are its length, and its basis row on each other axis.
-    ints = counts + dimensions;
-    for (int run = 0; run < runs; ++run, ints += dimensions) {
-      V sum = {};
-      for (int k = 0; k < ints[0]; ++k) sum += basis[k] * *reals++;
-      for (int axis = 1; axis < dimensions; ++axis) sum *= basis[ints[axis]];
-      total += sum;
+PANNIER_INLINE V chebyshev_series(const int* ints, const RealOf<V>* reals, Rows<V> inputs, Rows<V> basis, V& reach) {
+  const int dimensions = ints[0], runs = ints[1], *rows = ints + 2, *counts = rows + dimensions;
+  V leading = {}, total = {};
+  for (int axis = 0, row = 0; axis < dimensions; ++axis) {
+    V u = splat<V>(*reals++);
+    for (int at = 0; at < dimensions; ++at) u += inputs[rows[at]] * *reals++;
+    reach = greater(reach, magnitude(u));
+    u = clamp(u, RealOf<V>(1));
+    if (axis == 0) leading = u;
+    V last = u, next = splat<V>(1);  // T_-1 = T_1
+    for (int k = 0; axis && k < counts[axis]; ++k) {
+      const V current = next;
+      basis[row++] = current;
+      next = (u + u) * current - last;
+      last = current;
     }
   }
+  // A run is the coefficients along the first axis. Its ints are its length, and its basis row on each other axis.
+  ints = counts + dimensions;
+  for (int run = 0; run < runs; ++run, reals += ints[0], ints += dimensions) {
+    V last = {}, next = {};
+    for (int k = ints[0] - 1; k > 0; --k) {
+      const V current = next;
+      next = (leading + leading) * current + (reals[k] - last);
+      last = current;
+    }
+    V sum = leading * next + (reals[0] - last);
+    for (int axis = 1; axis < dimensions; ++axis) sum *= basis[ints[axis]];
+    total += sum;
+  }
+  return total;
+}
+
+// The ints begin with the number of series, and each series with the numbers of its ints and its reals.
+template <class V>
+PANNIER_INLINE void chebyshev_sums(const int* ints, const RealOf<V>* reals, Rows<V> inputs, Rows<V> outputs) {
+  V total = {}, reach = {};
+  for (int series = *ints++; series > 0; --series, reals += ints[1], ints += 2 + ints[0])
+    total += chebyshev_series(ints + 2, reals, inputs, outputs.from(2), reach);
   outputs[0] = total;
   outputs[1] = reach;
 }

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pannier.backends.selection import host_name, open_backend
 from pannier.core.arrays import Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
@@ -72,8 +73,10 @@ def with_proxy(workers: Workers, book: Book, sets: list[list[int]], moves: Float
 
 
 def _fit_each(shared: _Fitting, sets: list[list[int]], backend: Backend) -> list[tuple[ChebyshevSeries, Ints] | None]:
-    with np.errstate(all="ignore"):  # an option that overflows in a corner of the box fails the test of its error
-        return [_fit(shared, places, backend) for places in sets]
+    """A grid is too small for a GPU. An option that overflows in a corner of its box fails the test of its error."""
+    name = host_name() if backend.name == "gpu" else backend.name
+    with open_backend(shared.book.valuation.method, chosen=name) as host, np.errstate(all="ignore"):
+        return [_fit(shared, places, host) for places in sets]
 
 
 def _fit(shared: _Fitting, places: list[int], backend: Backend) -> tuple[ChebyshevSeries, Ints] | None:

@@ -36,10 +36,9 @@ def scenario_profits(
 
 
 def _may_gain(book: Book, scenarios: ScenarioSet, probability: float) -> bool:
-    """A GPU revalues the whole book in less time than the fit's many small launches would take."""
     is_one_market = scenarios.market_indices is None and scenarios.markets[0] is book.valuation.market
     is_large = scenarios.count >= _FEWEST_SCENARIOS and book.cost * scenarios.count >= _LEAST_COST
-    return is_one_market and is_large and _TAIL * probability < 0.5 and book.positions[0].backend != "gpu"
+    return is_one_market and is_large and _TAIL * probability < 0.5
 
 
 def _by_proxy(
