@@ -90,6 +90,15 @@ def test_the_parities_cut_the_error_of_delta_twentyfold():
     assert 20 * by_parts.stderr < whole.stderr
 
 
+@pytest.mark.parametrize("kind", ["up_and_out", "up_and_in"])
+def test_intervals_cover_when_the_simulated_part_rarely_pays(kind):
+    trade = pn.Call(pn.Average("A", MONTH[::2]), 100, barrier=pn.Barrier(kind, 127))
+    exact = pn.greeks(trade, MARKET, pn.Method(paths=1 << 18, seed=99), only="rho")
+    runs = [pn.greeks(trade, MARKET, pn.Method(paths=4096, seed=seed), only="rho") for seed in range(20)]
+    runs += [pn.price(trade, MARKET, pn.Method(paths=4096, seed=seed)) for seed in range(20)]
+    assert np.mean([each.low <= exact.value <= each.high for each in runs]) >= 0.92
+
+
 def test_a_barrier_sees_the_correlation_at_a_roll():
     """A flat surface is bumped and fitted again, and a flat vol goes by the chain rule."""
 

@@ -22,7 +22,7 @@ class BarrierPayoff(PiecewisePayoff):
 
     The rows of `averages` weigh the sums into A or, with a `combine` of 1 or −1, into the legs whose largest or least
     is A. `watched` has the same rows for each date that is still to be watched: (dates, rows, sums). `row_of_sum` says
-    which row each sum belongs to.
+    which row each sum belongs to. It `is_remainder` if it is what a parity leaves of another trade.
     """
 
     plain: Vanilla
@@ -31,6 +31,7 @@ class BarrierPayoff(PiecewisePayoff):
     row_of_sum: Ints
     barrier: Barrier | None
     watched: Floats
+    is_remainder: bool = False
 
     can_preintegrate: ClassVar[bool] = True
 
@@ -80,7 +81,7 @@ class BarrierPayoff(PiecewisePayoff):
         if not is_flipped:
             return self._with_barrier([], []), rest, 1.0
         linear = one if plain.digital else plain.side * (np.append(self.averages[0], 0.0) - self._strike * one)
-        rest = dataclasses.replace(rest, plain=dataclasses.replace(plain, side=-plain.side))
+        rest = dataclasses.replace(rest, plain=dataclasses.replace(plain, side=-plain.side), is_remainder=True)
         return self._with_barrier([], [(linear, [])]), rest, -1.0 if plain.digital else 1.0
 
     def complement(self) -> Self:
@@ -88,7 +89,7 @@ class BarrierPayoff(PiecewisePayoff):
         barrier = self.barrier
         assert barrier is not None
         kind: Any = barrier.type.rpartition("_")[0] + ("_out" if barrier.knocks_in else "_in")
-        return dataclasses.replace(self, barrier=dataclasses.replace(barrier, type=kind))
+        return dataclasses.replace(self, barrier=dataclasses.replace(barrier, type=kind), is_remainder=True)
 
     @property
     def _one(self) -> Floats:

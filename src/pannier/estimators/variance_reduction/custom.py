@@ -20,6 +20,7 @@ from pannier.estimators.importance.proposal import MixtureProposal
 from pannier.estimators.importance.search import custom_proposal
 from pannier.estimators.integrands.custom import CustomValues, call_payoff, term_weights
 from pannier.estimators.integrands.functions import host_doubles
+from pannier.estimators.variance_reduction.parities import rare_remainder
 from pannier.estimators.variance_reduction.smooth import drifted_values
 from pannier.estimators.variance_reduction.techniques import sampled_estimator
 from pannier.kernels.backend import Backend
@@ -57,6 +58,8 @@ def custom_estimator(problem: Problem, method: Method, backend: Backend, techniq
     if not function.dimensions:
         return Estimator(None, values[:, 0], np.abs(values[:, 0]))
     magnitude = float(np.abs(values).mean())
+    if rare := rare_remainder(function, problem, method, backend, np.array([magnitude]), np.ones(1)):
+        return rare
     if preintegrated is not None and "auto" in techniques and (drifted := drifted_values(function, backend, method)):
         none = np.zeros((0, function.dimensions))
         as_it_is = MixtureProposal(none, none, np.zeros(0), none, np.zeros(0))

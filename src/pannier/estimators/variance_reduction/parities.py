@@ -18,8 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pannier.core.arrays import Floats
+from pannier.core.method import Method
 from pannier.estimators.estimator import Estimator
+from pannier.estimators.importance.proposal import MixtureProposal
 from pannier.estimators.integrands.custom import summing_matrix
+from pannier.estimators.integrands.functions import PointFunction
+from pannier.estimators.variance_reduction.techniques import sampled_estimator
+from pannier.kernels.backend import Backend
 from pannier.payoffs.barrier import BarrierPayoff
 from pannier.payoffs.continuous_barrier import ContinuousBarrier
 from pannier.problem.markov_chain import Bridge, Derivatives, MarkovChain
@@ -33,6 +38,9 @@ _LEAST_NET_SHARE = 1e-5  # a difference of parts that is smaller would keep too 
 _MOST_TERMS, _TRIAL_PATHS = 2_048, 1_024
 # A parity must cut the simulated part's root mean square by this factor, counting this share of the plain options'.
 _LEAST_GAIN, _CONTROLS_SHARE = 1.25, 0.003
+_RARE = 0.03  # the share of the trial paths on which a remainder pays
+_WIDTHS = np.array([1.8, 1.5, 1.25, 1.15])  # the standard deviations with which its leading normals are then drawn
+_LEAST_EVENT = 0.003  # what it is taken to pay on paths that no sample has reached, in deviations of the average
 
 
 class Split(NamedTuple):
@@ -88,6 +96,30 @@ def complement_of(problem: Problem) -> Problem | None:
     return dataclasses.replace(problem, payoff=payoff.complement()) if _LEAST_GAIN * other < own else None
 
 
+def rare_remainder(
+    function: PointFunction, problem: Problem, method: Method, backend: Backend, magnitude: Floats, units: Floats
+) -> Estimator | None:
+    """The estimator of `function` if its `problem` is what a parity has left, and that rarely pays.
+
+    It pays where a path strays far from its own average, in any of several shapes, so the leading normals are drawn
+    with larger deviations. `units` are the sizes of the outputs where 1 is paid.
+    """
+    payoff = problem.payoff
+    if not isinstance(payoff, BarrierPayoff) or not payoff.is_remainder:
+        return None
+    sums = _trial_sums(problem)
+    if np.mean(np.abs(payoff.value(*sums)) > 0.01 * (size := _size(payoff, sums))) > _RARE:
+        return None
+    widths, none = _WIDTHS[: function.dimensions], np.zeros((0, function.dimensions))
+    proposal = MixtureProposal(none, np.zeros((1, len(none.T))), np.ones(1), np.eye(len(widths), len(none.T)), widths)
+    estimator = sampled_estimator(function, proposal, backend, method, ["importance"], magnitude=magnitude)
+    return dataclasses.replace(estimator, event_size=np.maximum(estimator.event_size, _LEAST_EVENT * size * units))
+
+
+def _size(payoff: BarrierPayoff, sums: Floats) -> float:
+    return 1.0 if payoff.plain.digital else float((payoff.averages[0] @ sums).std())
+
+
 def _has_parities(problem: Problem) -> bool:
     payoff = problem.payoff
     if not isinstance(payoff, BarrierPayoff) or payoff.combine or not len(payoff.watched):
@@ -96,13 +128,17 @@ def _has_parities(problem: Problem) -> bool:
     return is_watched and 0 < len(problem.forwards) <= _MOST_TERMS and bool(problem.covariance.variances.any())
 
 
+def _trial_sums(problem: Problem) -> Floats:
+    """The sums on fixed paths, so that no choice depends on the seed."""
+    root = square_root(problem.covariance.dense)
+    logs = root @ _trial_normals(root.shape[1]) - problem.covariance.variances[:, None] / 2
+    return summing_matrix(problem) * problem.forwards @ np.exp(logs) + problem.accrued[:, None]
+
+
 def _quadrant_sizes(problem: Problem, payoff: BarrierPayoff) -> Floats:
-    """The root mean squares on fixed paths: of the option and its opposite by row, knocked out and in by column."""
+    """The root mean squares of the option and of its opposite by row, knocked out and in by column."""
     assert payoff.barrier is not None
-    covariance, plain = problem.covariance, payoff.plain
-    root = square_root(covariance.dense)
-    logs = root @ _trial_normals(root.shape[1]) - covariance.variances[:, None] / 2
-    sums = summing_matrix(problem) * problem.forwards @ np.exp(logs) + problem.accrued[:, None]
+    plain, sums = payoff.plain, _trial_sums(problem)
     excess, survives = payoff.averages[0] @ sums - payoff.strikes[0], payoff.survival(payoff.barrier, tuple(sums))
     squares = np.array([plain.of_excess(excess), dataclasses.replace(plain, side=-plain.side).of_excess(excess)]) ** 2
     sizes: Floats = np.sqrt(squares @ np.transpose([survives, 1 - survives]) / _TRIAL_PATHS)

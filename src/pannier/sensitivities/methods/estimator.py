@@ -8,6 +8,7 @@ from pannier.core.method import Method
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.importance.selection import payoff_proposal
 from pannier.estimators.integrands.functions import PointFunction
+from pannier.estimators.variance_reduction.parities import rare_remainder
 from pannier.estimators.variance_reduction.techniques import listed_techniques, sampled_estimator
 from pannier.kernels.backend import Backend
 from pannier.problem.problem import Problem
@@ -44,6 +45,8 @@ def discounted_estimator(
     if not function.dimensions:  # nothing is random
         values = backend.to_host(function(backend, backend.xp.zeros((0, 1), backend.dtype)))[:, 0].astype(float)
         return Estimator(None, values, magnitude, problem.scale)
+    if rare := rare_remainder(function, problem, method, backend, magnitude, unseen_event):
+        return dataclasses.replace(rare, scale=problem.scale)
     if at_strike and problem.is_vanilla:
         digital = dataclasses.replace(problem, payoff=dataclasses.replace(problem.vanilla, side=1, digital=True))
         proposal = payoff_proposal(digital, construction, backend, method).with_defensive_component()
