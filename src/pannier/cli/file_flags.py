@@ -1,5 +1,6 @@
 """Turns the flags that name files and columns into the values that a job would hold."""
 
+import argparse
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -36,8 +37,20 @@ def files_by_asset(flags: Mapping[str, Sequence[str]], inverted: Sequence[str]) 
             values[key][asset]["invert"] = True
             unused.pop(fold(asset), None)
     for name in unused.values():
-        raise InputError(f"--invert: no --fixings or --history names a file for {name!r}; in a job, say `invert: true`")
+        raise InputError(
+            f"--invert: no --fixings or --history names a file for {name!r}; in a job, say `invert: [{name}]`"
+        )
     return values
+
+
+def value_by_asset(word: str) -> str | dict[str, str]:
+    """Reads one value for all the assets, or ASSET=VALUE for several, with commas between them."""
+    if not re.fullmatch(r"[^=,]+=[^=,]+(,[^=,]+=[^=,]+)*", word):
+        return word
+    pairs = [[part.strip() for part in pair.split("=")] for pair in word.split(",")]
+    if len({fold(asset) for asset, _ in pairs}) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{word!r} names an asset twice; give each one value")
+    return dict(pairs)
 
 
 def renamings(words: Sequence[str]) -> dict[str, str]:

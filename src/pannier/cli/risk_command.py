@@ -1,14 +1,16 @@
 """The flags and the printing that the commands `var`, `backtest` and `explain` share."""
 
 import argparse
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pannier.cli.file_flags import absolute_path
+from pannier.cli.file_flags import absolute_path, value_by_asset
 from pannier.cli.tables import print_failures, print_table, printable
 from pannier.files.writing import check_destination
 from pannier.reports.page import check_page_path
 from pannier.risk.tables import TextTable
+
+_BY_ASSET = ("returns", "drift", "vol_of_vol", "vol_correlation")
 
 
 class OutputPath(argparse.Action):
@@ -24,7 +26,9 @@ def add_risk_flags(parser: argparse.ArgumentParser, flags: Iterable[tuple[str, s
     """Adds `--skip-failed`, `--report`, and a flag for each key of `risk`, given with its argument and its help."""
     group = parser.add_argument_group("risk", "Each replaces the job's key of that name.")
     for key, metavar, text in flags:
-        kind = absolute_path if key == "scenarios" or metavar == "FILE" else str
+        kind: Callable[[str], Any] = absolute_path if key == "scenarios" or metavar == "FILE" else str
+        if key in _BY_ASSET:
+            kind, text = value_by_asset, f"{text}; by asset as A={metavar},B={metavar}"
         group.add_argument("--" + key.replace("_", "-"), dest=f"risk.{key}", metavar=metavar, type=kind, help=text)
     group.add_argument(
         "--skip-failed",

@@ -97,14 +97,20 @@ class HeadedTable:
         return dataclasses.replace(self, header=header, rows=self.rows[1:])
 
     def records(
-        self, known: Iterable[str], aliases: Mapping[str, str], label: str = "", any_unit: Collection[str] = ()
+        self,
+        known: Iterable[str],
+        aliases: Mapping[str, str],
+        label: str = "",
+        any_unit: Collection[str] = (),
+        advice: Mapping[str, str] | None = None,
     ) -> list[Record]:
         """Returns each row's filled cells by column key. Every heading must be in `known` or `aliases`.
 
         An unheaded first column, such as a DataFrame's index, takes the key `label` unless another column has it.
         A heading's unit is applied to its cells, except under the keys `any_unit`, which are left to the caller.
+        `advice` ends the error for an unknown heading, by its folded name.
         """
-        keys = self._keys(list(known), aliases, label, any_unit)
+        keys = self._keys(list(known), aliases, label, any_unit, advice or {})
         records = [
             (row, {key: cell for key, cell in zip(keys, cells, strict=True) if cell is not None})
             for row, cells in self.rows
@@ -115,7 +121,14 @@ class HeadedTable:
                     cells[key] = scaled(cells[key], unit)
         return [record for record in records if record[1]]
 
-    def _keys(self, names: list[str], aliases: Mapping[str, str], label: str, any_unit: Collection[str]) -> list[str]:
+    def _keys(
+        self,
+        names: list[str],
+        aliases: Mapping[str, str],
+        label: str,
+        any_unit: Collection[str],
+        advice: Mapping[str, str],
+    ) -> list[str]:
         """Returns the key of each column, or raises one error with every heading that cannot be read."""
         spellings = {fold(name): key for name, key in (*aliases.items(), *zip(names, names, strict=True))}
         keys = [spellings.get(fold(each)) or spellings.get(fold(split_unit(each)[0]), "") for each in self.header]
@@ -129,7 +142,9 @@ class HeadedTable:
                 raise self.error_at(
                     row, f"{show(cells[position])} is in a column with no heading; name it, or delete it"
                 )
-            if not key:
+            if not key and fold(heading) in advice:
+                fault = f"is unknown {advice[fold(heading)]}, and then list the column under `ignore` (--ignore)"
+            elif not key:
                 fault = (
                     "is unknown; rename it under `columns` (--columns OLD=NEW), or list it under `ignore` (--ignore), "
                     f"or else: {suggest(heading, names)}"

@@ -45,6 +45,18 @@ def read_job_file(path: Path, encoding: str | None, sections: list[str]) -> tupl
     return {"market": path.name} | parts, of_risk
 
 
+def require_trades_sheet(path: Path, data: Any) -> None:
+    """Refuses a workbook whose `data`, from `read_job_file`, has no place for trades or positions."""
+    if path.suffix.lower() in _WORKBOOKS and not data.keys() & {"trades", "risk"}:
+        from pannier.files.workbooks import sheet_names
+
+        titles = ", ".join(map(repr, sheet_names(read_bytes(path), str(path))))
+        raise InputError(
+            f"trades: is missing, as {path} has only the sheets {titles}; "
+            "name each after the key that it holds, such as trades, assets, vols or fixings"
+        )
+
+
 def read_market_file(source: Source, sources: Sources) -> tuple[Any, Sources]:
     """Returns a market's data, and the `Sources` for the files that it names. A lone table gives the assets."""
     suffix = "" if is_dataframe(source.file) else Path(source.file).suffix.lower()

@@ -24,6 +24,7 @@ from pannier.jobs.job_files import (
     read_job_file,
     read_market_file,
     read_section,
+    require_trades_sheet,
     skipping_unreadable_sheets,
     warn_of_unread_sheets,
     with_spelling,
@@ -72,6 +73,8 @@ def _load(
     # A later market is not a sheet of settings, and a desk's workbook may have its own sheet of that name.
     sheets = [name for name in discovery.names_in(discovery.SECTIONS) if name != "explain"]
     data, dotted = read_job_file(path, encoding, ["method", *sheets])
+    if not any(name.partition(".")[0] in ("trades", "risk") for name in (*dotted, *overrides)):
+        require_trades_sheet(path, data)
     ignored = set(map(fold, (*Format(ignore=overrides.get("format.ignore") or ()).ignore, *skipped)))
     dotted = {key: part for key, part in dotted.items() if fold(part["sheet"]) not in ignored}
     job = _parse(data, path.parent, {**dotted, **overrides}, skipped, progress)

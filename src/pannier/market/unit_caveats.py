@@ -66,7 +66,8 @@ def past_price_caveats(
             continue  # a price that went below zero says nothing of its unit
         if is_far and (is_inverted or key == "fixings"):
             cause = (
-                f"and near its reciprocal, {1 / spot:.6g}, so the prices may be upside down; set `invert` on their file"
+                f"and near its reciprocal, {1 / spot:.6g}, so the prices may be upside down; "
+                f"set `invert` to [{name}] on their file"
                 if is_inverted
                 else "so check their unit and their asset; if they are right, set `invert` to false on their file"
             )

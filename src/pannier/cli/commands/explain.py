@@ -14,7 +14,7 @@ _MOST_TRADES = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    text = "the later market, as a document or a workbook; the job's own is the earlier one"
+    text = "the later market, or a job or workbook that has it; this job's own is the earlier one"
     parser.add_argument("--after", dest="explain.after", metavar="FILE", type=absolute_path, help=text)
     add_report_flag(parser)
 

@@ -4,8 +4,10 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any
 
+from pannier.core.caveats import warn_user
 from pannier.core.checks.fields import to_name, to_number, to_rate
 from pannier.core.checks.spelling import fold, looks_like_number
+from pannier.core.errors import InputWarning
 from pannier.files.cells import entries_of, one_or_more
 from pannier.files.grid import read_grid
 from pannier.files.headed_tables import HeadedTable, Record
@@ -26,6 +28,7 @@ def read_assets(source: Source) -> tuple[dict[str, Any], dict[str, str]]:
     columns = ["asset", *keys, "contract", "expiry", *AXES]
     grid = read_grid(source, "assets")
     table = as_curve(grid.table_with_headings([*columns, *ASSET_ALIASES], "asset, model, forward or spot, and vol"))
+    _check_ignored_currency(table)
     groups: dict[str, list[Record]] = {}
     spellings: dict[str, str] = {}
     rows: dict[str, int] = {}
@@ -50,6 +53,18 @@ def read_assets(source: Source) -> tuple[dict[str, Any], dict[str, str]]:
         warn_of_far_grid(table, records, [cells for _, cells in records])
     assets = {name: _asset(table, records) for name, records in groups.items()}
     return assets, {path: f"{table.name}, row {row}" for path, row in rows.items()}
+
+
+def _check_ignored_currency(table: HeadedTable) -> None:
+    """Warns if `ignore`, which may have been meant for a blotter's column, hides that the currencies differ."""
+    for heading, cells in table.ignored.items():
+        currencies = sorted({str(cell).upper() for cell in cells.values() if cell is not None})
+        if ASSET_ALIASES.get(fold(heading), fold(heading)) == "currency" and len(currencies) > 1:
+            warn_user(
+                f"{table.name}: the column {heading!r} is ignored, so prices in {' and '.join(currencies)} count "
+                "as the market's currency; set `ignore` beside the file that needs it, or delete the column",
+                InputWarning,
+            )
 
 
 def read_rates(source: Source) -> dict[str, Any]:

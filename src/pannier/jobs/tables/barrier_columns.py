@@ -1,5 +1,7 @@
 """A barrier in a table: a column for each of its keys, such as `barrier_type` and `barrier_level`."""
 
+import functools
+import re
 from typing import Any
 
 from pannier.contracts.barriers import Barrier
@@ -13,8 +15,21 @@ _TYPES = {
     fold(spelling): f"{side}_and_{effect}"
     for side in ("up", "down")
     for effect in ("in", "out")
-    for spelling in (f"{side} {effect}", f"{side} & {effect}", side[0] + effect[0])
+    for spelling in (f"{side} {effect}", f"{side} & {effect}", f"{side} and {effect}", side[0] + effect[0])
 }
+_IN_A_TYPE = re.compile(r"\b(?:(?:up|down)[\s_-]*(?:and|&)?[\s_-]*(?:in|out)|[ud][io])(?![a-z])", re.IGNORECASE)
+
+
+def barrier_type_of(cell: Any) -> Any:
+    """Returns a barrier's type as a job names it, or else the cell as it is."""
+    return _TYPES.get(fold(cell), cell) if isinstance(cell, str) else cell
+
+
+@functools.lru_cache(maxsize=256)
+def barrier_in_type(written: str) -> tuple[str, str] | None:
+    """Splits a trade's type such as "Up-and-out Call" into the barrier's type and the rest."""
+    match = _IN_A_TYPE.search(written)
+    return (barrier_type_of(match[0]), written.replace(match[0], "", 1).strip()) if match else None
 
 
 def with_barrier(trade: dict[str, Any]) -> dict[str, Any]:
@@ -29,6 +44,6 @@ def with_barrier(trade: dict[str, Any]) -> dict[str, Any]:
         return trade
     if "barrier" in trade:
         raise InputError(f"barrier: is given as well as barrier_{min(barrier)}; keep one")
-    if isinstance(kind := barrier.get("type"), str):
-        barrier["type"] = _TYPES.get(fold(kind), kind)
+    if "type" in barrier:
+        barrier["type"] = barrier_type_of(barrier["type"])
     return trade | {"barrier": barrier}

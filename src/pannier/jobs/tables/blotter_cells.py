@@ -10,6 +10,7 @@ from pannier.core.checks.messages import show
 from pannier.core.checks.spelling import Spelling, fold, spelling_of
 from pannier.core.errors import InputError
 from pannier.files.headed_tables import MEASURES
+from pannier.jobs.tables.barrier_columns import barrier_in_type, barrier_type_of
 from pannier.jobs.tables.blotter_terms import STRIKE_KEYS, settle_strikes
 from pannier.jobs.tables.rows import contract_label
 
@@ -52,6 +53,10 @@ def standard_cells(cells: dict[str, Any], columns: Collection[str | None], point
         side, call_put, lots, lot_size, unit, contract = [
             _filled(cells.pop(key)) if key in cells else None for key in BLOTTER_KEYS
         ]
+    if isinstance(cells.get("type"), str) and (named := barrier_in_type(cells["type"])):
+        if barrier_type_of(cells.setdefault("barrier_type", named[0])) != named[0]:
+            raise InputError(f"type: {show(cells['type'])} does not go with {show(cells['barrier_type'])}; correct one")
+        cells["type"] = named[1]
     if call_put is not None or isinstance(cells.get("type"), str):
         cells["type"] = _type_of(str(cells.get("type", "")), None if call_put is None else str(call_put))
     if STRIKE_KEYS[0] in cells or STRIKE_KEYS[1] in cells or cells.get("type") == "collar":
@@ -84,6 +89,11 @@ def _type_of(written: str, call_put: str | None) -> str:
     word = _RIGHTS.get(word, word)
     if call_put is None and word in _TYPES:
         return _TYPES[word]
+    if "spread" in word:
+        raise InputError(
+            f"type: {written!r} is unknown; write rows of call or put under one id: for an option on a spread, one for "
+            "each leg with its `weight`, and for a spread of options, one for each strike with its own side"
+        )
     if call_put is None:
         if not word:
             raise InputError(f"type: {written!r} does not say call or put; write one, or add a column C/P")

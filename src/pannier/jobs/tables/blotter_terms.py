@@ -25,6 +25,9 @@ def settle_strikes(cells: dict[str, Any]) -> None:
     given = {key: cell for key in STRIKE_KEYS if key in cells and fold(cell := cells.pop(key)) not in ("", "n/a")}
     if given:
         wanted = STRIKE_KEYS if kind == "collar" else (f"{str(kind).removeprefix('digital')}_strike",)
+        if kind == "collar" and strike is None and len(given) == 1:
+            (blank,) = set(STRIKE_KEYS) - given.keys()
+            raise InputError(f"{blank}: is blank, and a collar needs both; to solve for it, write a guess such as ATM")
         if strike is not None or tuple(given) != wanted:
             raise InputError(
                 f"{next(iter(given))}: does not fit this trade; give a put its put_strike, a call its call_strike, "

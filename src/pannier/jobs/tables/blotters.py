@@ -55,6 +55,18 @@ _NO_BEARING = re.compile(
     r"|marketvalue|n?pv|p&l|pnl|p/l|delta|gamma|vega|theta|fees?|commission|brokerage|uti|usi|lei|isin|leg(no|id|number|#)?"
 )
 _LIVE = ("live", "open", "active", "confirmed", "booked", "verified", "validated", "done", "new", "amended", "filled")
+_STATUSES, _STYLES, _CURRENCIES = ("status", "tradestatus", "dealstatus"), ("style", "optionstyle"), ("currency", "ccy")
+_ADVICE = {
+    **dict.fromkeys(_STATUSES, "unless every trade is live; remove the others"),
+    **dict.fromkeys(
+        _STYLES,
+        "unless every option is Asian; remove American options, give European ones their one fixing date as the period",
+    ),
+    **dict.fromkeys(
+        _CURRENCIES,
+        "unless it has only the market's currency, in which every trade pays; put the others in a job of their own",
+    ),
+}
 _TOTAL = re.compile(r"(grand |sub[- ]?)?totals?\b.*|.*\b(sub)?totals?:?|(sum|net):?", re.IGNORECASE)
 
 
@@ -85,7 +97,7 @@ def read_blotter(
     table = _without_other_columns(table, spellings, currency)
     column_keys = [spellings.get(_bare(heading)) for heading in table.header]
     known += filter(is_key, table.header) if is_key else ()
-    records = table.records(known, aliases, "id", any_unit=["quantity"])
+    records = table.records(known, aliases, "id", any_unit=["quantity"], advice=_ADVICE if "schedule" in keys else None)
     unit = split_unit(table.header[column_keys.index("quantity")])[1] if "quantity" in column_keys else ""
     is_per_month = "settlement" in keys and bool(PER_MONTH.search(unit))
     if "quantity" in column_keys:
@@ -202,11 +214,11 @@ def _without_other_columns(table: HeadedTable, spellings: dict[str, str], curren
 
 def _may_bear_on_value(name: str, cells: list[Any], currency: str | None) -> bool:
     """A status bears on value once a trade is cancelled, a currency once it is foreign, and a style unless Asian."""
-    if name in ("status", "tradestatus", "dealstatus"):
+    if name in _STATUSES:
         return any(fold(cell) not in _LIVE for cell in cells)
-    if name in ("style", "optionstyle", "settlementtype", "settlementmethod"):
+    if name in (*_STYLES, "settlementtype", "settlementmethod"):
         return any(fold(cell) not in ("asian", "apo", "average", *CASH) for cell in cells)
-    if name in ("currency", "ccy"):
+    if name in _CURRENCIES:
         return len({fold(str(cell)) for cell in (*cells, currency) if cell is not None}) > 1
     return not _NO_BEARING.fullmatch(name) or (_holds_sides(cells) and max(map(len, cells)) > 1)
 

@@ -30,6 +30,7 @@ ASSET_ALIASES = {
             "forwardprice",
             "futuresprice",
         ),
+        "currency": ("ccy",),
         "contract": ("month", "contractmonth", "deliverymonth", "delivery"),
         "expiry": ("expirydate", "expiration", "expirationdate", "lasttrade", "lasttradedate", "lasttradingday"),
     }.items()

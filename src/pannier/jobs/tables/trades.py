@@ -118,10 +118,16 @@ class TradeRows:
             trade = in_row(self.table, self.records[0][0], with_barrier, trade)
         trade, kind = self._with_quotes(trade), fold(trade.get("type"))
         if kind == "future":
+            if "strike" in trade:
+                reason = "strike: a future has none, since it is margined to today's price; leave it blank"
+                raise self.table.error_at(self.records[0][0], reason)
             return trade | self._position(legs)
         if kind == "relativeperformance":
             return self._with_basket(trade, legs)
         trade["legs"] = [self._with_schedule_rule(row, leg) for row, leg in legs]
+        if "expiry" in trade and "schedule" not in trade["legs"][0]:
+            reason = "schedule: is missing, and `expiry` is only the payment date; give the period that is averaged, "
+            raise self.table.error_at(legs[0][0], reason + "or a European option's one fixing date")
         return trade
 
     def with_strips_read(self, trade: Trade, market: Market) -> Trade:
