@@ -105,7 +105,8 @@ def test_watching_that_has_begun():
 def test_value_at_risk_watches_from_the_horizon():
     trade = pn.Call(LAST, 100, barrier=pn.Barrier("down_and_out", 85, schedule=YEAR))
     returns = np.linspace(-0.2, 0.2, 31)
-    risk = pn.value_at_risk([trade], stock(), horizon=10 / 365, scenarios={"A": returns}, confidence=0.8)
+    with pytest.warns(pn.InputWarning, match="leave out touches"):
+        risk = pn.value_at_risk([trade], stock(), horizon=10 / 365, scenarios={"A": returns}, confidence=0.8)
     later = [quantlib("down_and_out", 85, "Call", 100, s, days=355) if s > 85 else 0 for s in 100 * (1 + returns)]
     assert np.array(risk.pnl) == pytest.approx(np.array(later) - quantlib("down_and_out", 85, "Call", 100), abs=0.1)
 

@@ -163,3 +163,24 @@ def test_a_hedged_book_has_no_risk_at_all(book):
     assert not result.pnl.any()
     assert result.var == result.es == result.stresses[0].loss == pn.Estimate(0.0, 0.0, 0.0, 0.0)
     assert not any(result.measures[0].contributions.values())
+
+
+def test_the_interval_covers_the_nodes_of_a_continuous_average():
+    """Every scenario is the same, so the interval has nothing else. On the way the price is 100 × 0.8^(t / h)."""
+    swap = pn.Swap(pn.Average("X", pn.Schedule(0, 2, "continuous")), 100)
+    market, horizon = pn.Market({"X": pn.Black(100, 0.5)}), 10 / 252
+    found = pn.value_at_risk([swap], market, horizon=horizon, scenarios={"X": [-0.2] * 500})
+    exact = 100 - (100 * horizon * -0.2 / np.log(0.8) + 80 * (2 - horizon)) / 2
+    for estimate in (found.var, found.es):
+        assert estimate.value != pytest.approx(exact, abs=1e-6)
+        assert estimate.low < exact < estimate.high < 1.002 * exact
+
+
+def test_greeks_and_var_hold_the_same_contract_on_the_fronts_last_day():
+    contracts = {"A": pn.Contract("2026-03-16", 70), "B": pn.Contract("2026-04-16", 72)}
+    market, held = pn.Market({"X": pn.Futures(contracts, 0.3)}, date="2026-03-16"), pn.Position("X", 1_000)
+    found = pn.value_at_risk(
+        [held], market, scenarios=1_024, stresses=[pn.Scenario({"X:A": -0.1}), pn.Scenario({"X:B": -0.1})]
+    )
+    assert [each.loss.value for each in found.stresses] == pytest.approx([0, 7_200])
+    assert {name: each.value for name, each in pn.greeks(held, market).delta.items()} == {"X:B": 1_000}

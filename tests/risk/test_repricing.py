@@ -1,6 +1,7 @@
 """A scenario is a repricing: profits and stresses against `price` on a market that the test builds itself."""
 
 import dataclasses
+import pkgutil
 
 import numpy as np
 import pytest
@@ -129,3 +130,53 @@ def test_a_quanto_reads_its_exchange_rates_surface_where_that_rate_has_moved():
     expected = pn.price(trade, moved(0.1)).value - pn.price(trade, moved(0.0)).value
     found = instant([trade], moved(0.0), scenarios, stresses=scenarios[:1], check=False)
     assert (found.pnl[0], -found.stresses[0].loss.value) == pytest.approx((expected, expected), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("case", "function"),
+    [
+        ("shifted", "scenario_smile.ScenarioSmile.moneyness"),
+        ("shifted", "scenario_smile.ScenarioSmile.levels"),
+        ("consistent by strike", "states.MarketMoves.of"),
+    ],
+)
+def test_the_self_check_reads_no_smile_with_the_revaluations_code(monkeypatch, case, function):
+    *kind, trade = CASES[case]
+    moves = np.linspace(-0.1, 0.1, 10)
+    values = np.array([pn.price(trade, market(*kind, each), ACCURATE).value for each in (*moves, 0.0)])
+    original = pkgutil.resolve_name(path := f"pannier.risk.revaluation.{function}")
+    monkeypatch.setattr(path, lambda *given: original(*given) * (0.0 if "states" in path else 0.9))
+    found = pn.value_at_risk([trade], market(*kind), horizon=0, scenarios={"X": moves}, confidence=0.5)
+    assert found.check.corrected
+    assert found.pnl == pytest.approx(values[:-1] - values[-1], abs=1e-4)
+
+
+def test_a_calendar_arbitrage_is_reported_where_the_tail_or_a_stress_reads_it():
+    surface = pn.VolSurface([0.45, 0.6], [[0.3, 0.3, 0.3, 0.5], [0.32, 0.3, 0.3, 0.3]], moneyness=[0.7, 1, 1.15, 1.3])
+    today, falls = pn.Market({"X": pn.Black(70, surface)}), {"X": np.linspace(-0.2, 0.2, 500)}
+    with pytest.raises(pn.InputError, match="calendar arbitrage"):
+        pn.price(pn.Put(average(), 75), pn.Market({"X": pn.Black(56, surface)}))
+
+    def run(quantity, fixings=FIXINGS, **options):
+        trade = pn.Put(pn.Average("X", fixings), 75, quantity=quantity, id="put")
+        return pn.value_at_risk([trade], today, scenarios=falls, check=False, **options)
+
+    with pytest.warns(pn.InputWarning, match=r"in 11 of the 11 worst scenarios, 'put' reads it where .* at 0\.6"):
+        run(-1)
+    assert run(1).warnings == run(-1, [0.4]).warnings == ()  # a gain is no part of VaR, nor is a later expiry
+    with pytest.warns(pn.InputWarning, match="in 1 of the 2 stresses"):
+        run(1, stresses=[pn.Scenario(-0.2), pn.Scenario(0.2)])
+
+
+def test_the_consistent_smile_of_a_mean_reverting_curve_slides_as_far_as_its_forwards_do():
+    """After a return at the horizon the trade's forwards have moved by only a share of it."""
+    surface = pn.VolSurface([1.0], [SKEW[2]], strikes=70 * MONEYNESS)
+    today = pn.Market(
+        {"X": pn.ForwardCurve(70, surface, [1], [70], mean_reversion=1.5, implied=True)}, smile="by_strike"
+    )
+    options = {"scenarios": {"X": [-0.2, 0.0, 0.2] * 4}, "confidence": 0.5, "check": False}
+    by_strike, consistent = (
+        pn.value_at_risk([pn.Put(pn.Average("X", [1.0]), 70)], dataclasses.replace(today, smile=each), **options).pnl
+        for each in ("by_strike", "consistent")
+    )
+    assert consistent == pytest.approx(by_strike, abs=0.02)

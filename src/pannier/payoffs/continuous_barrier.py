@@ -31,7 +31,7 @@ INSTANT = 1e-6  # years, about 30 s: the gap from now to the first date, and acr
 _REACH, _HALVINGS = 20.0, 90  # the barrier is sought where no term has moved by more than a factor exp(20)
 _NEAR = 0.3  # standard deviations from the median, within which a smile's κ is its curvature at the barrier
 _LEAST_CURVATURE = 1e-60  # stands for a κ of zero
-_NEVER = 1e30  # a weight at which no bridge touches
+NEVER = 1e30  # a weight at which no bridge touches
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,21 +56,23 @@ class ContinuousBarrier(BarrierPayoff):
     def regions(self) -> Regions:
         raise UnsupportedError("does not cover a barrier that is watched continuously")
 
-    def survival(self, barrier: Barrier, sums: tuple[Any, ...]) -> Any:
+    def survival(self, barrier: Barrier, sums: tuple[Any, ...], variance_ratio: Any = 1.0) -> Any:
+        """`variance_ratio` multiplies the bridges' variance, on each path."""
         gaps = self._combined(self.watched, sums) - barrier.threshold
         survives = 1.0 * (barrier.side * gaps < 0).all(axis=0)
         for step in range(len(gaps) - 1):
-            survives = survives * self.bridge(step, gaps[step], gaps[step + 1])
+            survives = survives * self.bridge(step, gaps[step], gaps[step + 1], variance_ratio)
         return survives
 
-    def bridge(self, step: int, before: Any, after: Any) -> Any:
+    def bridge(self, step: int, before: Any, after: Any, variance_ratio: Any = 1.0) -> Any:
         """The probability of no touch in a step, given S − B at its start and at its end."""
         if self.bridges is None:
             raise InputError('a continuous barrier on a geometric mean needs market.smile to be "by_strike"')
         first, second, weight = self.bridges[:, step].tolist()
-        if weight >= _NEVER:
+        if weight >= NEVER:
             return 1.0
-        return -np.expm1(-weight * np.maximum(_distance(before, first) * _distance(after, second), 0.0))
+        product = bridge_distance(before, first) * bridge_distance(after, second)
+        return -np.expm1(-weight / variance_ratio * np.maximum(product, 0.0))
 
     def given(self, law: TermLaw) -> Self:
         assert self.barrier is not None
@@ -94,7 +96,7 @@ class ContinuousBarrier(BarrierPayoff):
         carry = np.where(borrows, 1.0, between / np.where(borrows, 1.0, variances[:-1]))
         scales = (variances[1:] - carry * between * ~borrows) * slopes[before] * slopes[1:]
         is_bridged = (np.diff(times) > 2 * INSTANT) & (scales * carry > 0)
-        weights = np.where(is_bridged, 2 * carry / np.where(is_bridged, scales, 1.0), _NEVER)
+        weights = np.where(is_bridged, 2 * carry / np.where(is_bridged, scales, 1.0), NEVER)
 
         first = int(np.argmax(times > 0))
         spread = np.abs(slopes[-1]) * variances[-1] ** 0.5
@@ -103,7 +105,8 @@ class ContinuousBarrier(BarrierPayoff):
         return dataclasses.replace(self, bridges=bridges, clearance=float(clearance))
 
 
-def _distance(gaps: Any, curvature: float) -> Any:
+def bridge_distance(gaps: Any, curvature: Any) -> Any:
+    """ℓ, for a price that is `gaps` above the barrier."""
     return np.log1p(np.maximum(curvature * gaps, 1e-15 - 1)) / curvature
 
 

@@ -71,7 +71,8 @@ def watched_span(
         is_apart = np.abs(grid[:, None] - list(inside)).min(axis=1) > np.gradient(grid) / 4
         grid += (end - grid) / (end - first) * (now - first)  # the steps shrink evenly as time passes
         inside.update(grid[1:-1][is_apart[1:-1]].tolist())
-    return WatchedSpan(start, end, sorted({now, end, *(time for time in inside if first < time < end)}), error)
+    ends = {start, now, end} if start > INSTANT else {now, end}
+    return WatchedSpan(start, end, sorted({*ends, *(time for time in inside if first < time < end)}), error)
 
 
 def _is_straight(process: Process, breaks: set[float], first: float, end: float) -> bool:

@@ -22,8 +22,8 @@ from pannier.market.market import risk_factors
 from pannier.risk.results import Distribution, RevaluationError, RiskMeasure, StressResult, WorstScenario, percent
 from pannier.risk.revaluation.aged_trade import DatedRiskFactors
 from pannier.risk.revaluation.book import Book
+from pannier.risk.revaluation.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.model_returns import price_returns
-from pannier.risk.revaluation.nested import SCRAMBLES
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
@@ -31,6 +31,7 @@ from pannier.risk.scenarios.stress import Scenario
 from pannier.risk.scenarios.user import user_scenarios
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.reference import reference_profits
+from pannier.risk.tail.scenario_caveats import warn_of_arbitrages
 from pannier.risk.tail.self_check import SelfCheck
 from pannier.risk.tail.strata import var_band
 
@@ -64,6 +65,8 @@ def measures(
             estimates = list(map(_widened, estimates, errors, check.uncertainties[row], [confidence] * 2))
         if not loss_sample.losses.any():
             estimates = [_widened(each, 0.0, _hidden_by_rounding(book), confidence) for each in estimates]
+        own = contributions[:, len(levels) + row], contributions[:, row]
+        estimates = [_with_discretisation(each, book, losses) for each, losses in zip(estimates, own, strict=True)]
         names = [position.holding.name for position in book.positions]
         by_trade, at_var = (_totals_by_name(names, contributions[:, at]) for at in (row, len(levels) + row))
         by_group = (
@@ -156,12 +159,14 @@ def instant_scenarios(stresses: Sequence[Scenario], book: Book) -> tuple[Book, S
 def stress_results(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[StressResult, ...]:
     """Returns the loss in each stress, by repricing, since stresses are few and far from today's market."""
     reference = reference_profits(workers, 0.5, book, scenarios, np.arange(scenarios.count), _STRESS_PATHS)
+    warn_of_arbitrages(workers, book, scenarios, np.arange(scenarios.count), "stresses")
     confidence, results = book.valuation.method.confidence, []
     for index, name in enumerate(scenarios.names or ()):
         losses = -reference.replicates[:, index] * (np.abs(reference.replicates[:, index]).max() > book.rounding)
         width = student_quantile(confidence, SCRAMBLES - 1) * losses.std(ddof=1) / math.sqrt(SCRAMBLES)
         least = book.rounding if losses.any() else _hidden_by_rounding(book)
         loss = _symmetric_estimate(float(losses.mean()), max(float(width), least), confidence)
+        loss = _with_discretisation(loss, book, -reference.by_position[:, index])
         by_trade = _totals_by_name(
             (position.holding.name for position in book.positions), -reference.by_position[:, index]
         )
@@ -214,6 +219,17 @@ def _var_weights(loss_sample: LossSample, probability: float) -> Floats:
     variance = shares @ (excesses - mean) ** 2
     weights[near] = shares * (1 - mean * (excesses - mean) / variance) if variance else shares
     return weights
+
+
+def _with_discretisation(estimate: Estimate, book: Book, losses: Floats) -> Estimate:
+    """Extends the interval by the positions' allowances for discretisation, at these `losses`."""
+    bias = math.fsum(
+        position.discretisation.allowance(position.base_value, loss, not book.valuation.horizon)
+        for position, loss in zip(book.positions, losses.tolist(), strict=True)
+        if position.discretisation is not None
+    )
+    stderr = estimate.stderr + _symmetric_estimate(0.0, bias, book.valuation.method.confidence).stderr
+    return Estimate(estimate.value, stderr, estimate.low - bias, estimate.high + bias)
 
 
 def _hidden_by_rounding(book: Book) -> float:

@@ -44,6 +44,7 @@ from pannier.risk.sources import (
 )
 from pannier.risk.tail.by_proxy import scenario_profits
 from pannier.risk.tail.quantiles import LossSample
+from pannier.risk.tail.scenario_caveats import warn_of_tail_arbitrages, warn_of_touches
 from pannier.risk.tail.self_check import SelfCheck, self_check
 from pannier.risk.tail.small_samples import with_small_sample
 
@@ -150,7 +151,9 @@ def _measure(
 ) -> ValueAtRisk:
     started, levels = time.perf_counter(), risk.levels
     horizon = horizon_of(risk.horizon, market, risk.history, risk.is_simulated)
-    valuation = Valuation(market, method, horizon.years, risk.revaluation, risk.inner_paths, vol_moves_of(risk))
+    valuation = Valuation(
+        market, method, horizon.years, risk.revaluation, risk.inner_paths, vol_moves_of(risk), risk.is_simulated
+    )
     if method.variance_fraction < 1:
         raise InputError(f"variance_fraction: {method.variance_fraction:g} would leave risk out of VaR; remove it")
     check_count(risk)
@@ -173,6 +176,8 @@ def _measure(
         is_significant = np.abs(checked.errors) > np.maximum(_WORTH_CORRECTING * checked.allowed, checked.uncertainties)
         if is_correctable and is_significant.any() and checked.position_count == len(book.positions):
             loss_sample = checked.corrected
+    warn_of_tail_arbitrages(workers, book, scenarios, loss_sample, 1 - min(levels))
+    warn_of_touches(workers, book, scenarios, 1 - max(levels))
     missed = undrawn_excess(workers, scenarios, risk, loss_sample)
     results = measures.measures(workers, book, scenarios, loss_sample, levels, checked)
     results = tuple(measures.with_undrawn_excess(missed, each, risk.tolerance) for each in results)

@@ -23,7 +23,7 @@ from pannier.market.volatility import VolCurve
 from pannier.problem.law.covariance import Covariance
 from pannier.problem.law.drivers import Drivers
 from pannier.problem.law.factor_correlation import with_correlation_caveats
-from pannier.problem.law.smile_reading import SmileReading, read_vols
+from pannier.problem.law.smile_reading import SmileReading, has_smile, read_vols
 from pannier.problem.law.terms import Links, Terms, expand
 from pannier.problem.legs.products import Products
 
@@ -87,9 +87,11 @@ def joint_law(
     Smiles are read as of today, at `strikes` less what has accrued, or with none at the money. Any `held` curves
     take the place of the prices' quoted vols.
     """
-    terms, processes = expand(products, names, factors), tuple(factors.processes[name] for name in names)
+    processes = tuple(factors.processes[name] for name in names)
+    is_read_today = bool(elapsed) and not held and has_smile(processes)
+    terms = expand(products, names, factors, 0.0 if is_read_today else elapsed)
     quoted, smile = (held, None) if held else read_vols(names, processes, products, terms, strikes)
-    if elapsed:
+    if is_read_today:
         terms = expand(products, names, factors, elapsed)
     links, count = terms.links, len(names)
     solved = (each.implied_fit(curve, links.time, elapsed) for each, curve in zip(processes, quoted, strict=True))

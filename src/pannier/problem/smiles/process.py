@@ -34,13 +34,30 @@ class ConsistentPrice(Process):
 
     @classmethod
     def of(cls, model: Process, smile: Smile) -> "ConsistentPrice":
-        quotes = QuotedSmile(model, smile)
-        surface = FittedSurface.of(quotes, beyond_quotes=False)
+        return cls.on(FittedSurface.of(QuotedSmile(model, smile), beyond_quotes=False))
+
+    @classmethod
+    def on(cls, surface: FittedSurface) -> "ConsistentPrice":
+        """The price of a surface that has been fitted today, up to its last quote."""
+        quotes, model = surface.quotes, surface.quotes.process
         drivers = [dataclasses.replace(driver, reverts_spot=False) for driver in model.drivers]
         drivers[0] = dataclasses.replace(drivers[0], vol=_driver_vol(surface))
         fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Process)}
         fields |= {"drivers": tuple(drivers), "steady_growth": None}
         return cls(**fields, quotes=quotes, fits={(0.0, False): surface})
+
+    def refitted(self, moved: Sequence[tuple[Process, Smile]], elapsed: float) -> list["ConsistentPrice"]:
+        """This price on each of several moved markets, with the fits that it has for today and for `elapsed`.
+
+        They keep this one's checks of the fit, so that no scenario falls back to another convention than today's.
+        """
+        keys = [key for key in list(self.fits) if key[0] in (0.0, elapsed)]
+        smiles = [(QuotedSmile(*each, time), is_beyond) for each in moved for time, is_beyond in keys]
+        surfaces, prices = iter(FittedSurface.each_of(smiles)), []
+        for _ in moved:
+            fits = {key: dataclasses.replace(next(surfaces), checks=dict(self.fits[key].checks)) for key in keys}
+            prices.append(dataclasses.replace(self.on(fits[0.0, False]), fits=fits, _last={}))
+        return prices
 
     @property
     def unit(self) -> float:

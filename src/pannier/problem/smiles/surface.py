@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,21 @@ class FittedSurface:
     @classmethod
     def of(cls, quotes: QuotedSmile, beyond_quotes: bool) -> "FittedSurface":
         """The fit up to the price's maturity. Unless `beyond_quotes`, it also stops at the last quoted expiry."""
+        targets, table = cls._to_fit(quotes, beyond_quotes)
+        return cls(quotes, targets.times, _fit_once(table.tobytes(), len(targets.times)), targets.damping)
+
+    @classmethod
+    def each_of(cls, smiles: Sequence[tuple[QuotedSmile, bool]]) -> list["FittedSurface"]:
+        """As `of` for each, in a fraction of the time: one fit takes many small steps, which they share."""
+        targets, tables = zip(*itertools.starmap(cls._to_fit, smiles), strict=True)
+        strikes, total_vols, weights, at_the_money = np.concatenate(tables, axis=1)
+        parameters = fit_marginals(strikes, total_vols, weights, at_the_money[:, 0])
+        parts = np.split(parameters, np.cumsum([len(each.times) for each in targets])[:-1])
+        return [cls(each.quotes, each.times, own, each.damping) for each, own in zip(targets, parts, strict=True)]
+
+    @staticmethod
+    def _to_fit(quotes: QuotedSmile, beyond_quotes: bool) -> tuple[Targets, Floats]:
+        """The times to fit, and for each the strikes, their total vols and weights, and the total vol at the money."""
         pillars, last_time = quotes.smile.pillars, quotes.process.last_time
         times = _fitting_times(pillars, last_time if beyond_quotes else min(last_time, pillars[-1]), quotes.elapsed)
         if quotes.process.drivers[0].decay and quotes.process.implied_fit(quotes.at_the_money, times, 0.0):
@@ -67,8 +83,7 @@ class FittedSurface:
         total_vols = targets.total_vols(strikes)
         d1 = black_options(strikes, total_vols)[1]
         weights *= (1 + 0.3 * d1**2) / (1 + (d1 / 1.42) ** 12) + 0.02 / (1 + (d1 / 2.5) ** 8)  # little beyond 10 delta
-        table = np.stack([strikes, total_vols, weights + 1e-12, targets.at_the_money + 0 * strikes])
-        return cls(quotes, times, _fit_once(table.tobytes(), len(times)), targets.damping)
+        return targets, np.stack([strikes, total_vols, weights + 1e-12, targets.at_the_money + 0 * strikes])
 
     def marginals(self, targets: Targets) -> Marginals:
         """At any times after `elapsed`. The mean and the deviation of b are interpolated linearly in √t.

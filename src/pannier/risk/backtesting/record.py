@@ -30,9 +30,11 @@ from pannier.risk.horizon import TRADING_DAYS, horizon_of
 from pannier.risk.revaluation.book import Book, Valuation
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.historical import warn_of_gaps, windows
+from pannier.risk.scenarios.scenario_set import ScenarioSet
 from pannier.risk.settings import Risk
 from pannier.risk.sources import check_tail, returns_of, vol_moves_of
 from pannier.risk.tail.quantiles import LossSample
+from pannier.risk.tail.scenario_caveats import warn_of_tail_arbitrages, warn_of_touches
 from pannier.risk.value_at_risk import prepare_book
 
 DEFAULT_WINDOW = 250
@@ -101,7 +103,10 @@ def _record(workers: Workers, book: Book, risk: Risk) -> dict[str, Any]:
         )
     warn_of_gaps(past, int(past.is_gap.sum()), "returns")
     returns, vols = past.prices[:, steps], {name: own[steps] for name, own in past.vols.items()}
-    profits = _profits(workers, 0.9 if risk.filter is None else 1 / window, book, past, returns, vols)
+    daily = _scenarios(book, past, returns, vols)
+    profits = _profits(workers, 0.9 if risk.filter is None else 1 / window, book, daily)
+    warn_of_tail_arbitrages(workers, book, daily, LossSample(-profits, np.ones(len(profits))), 1 - min(risk.levels))
+    warn_of_touches(workers, book, daily, 1 - max(risk.levels))
     days, chunks = len(steps) - window, []
     chunk = max(1, _MOST_RETURNS // (window * max(len(returns), 1)))
     for first in range(0, days, chunk):
@@ -113,7 +118,7 @@ def _record(workers: Workers, book: Book, risk: Risk) -> dict[str, Any]:
             rescaled = filtered(sliding_window_view(returns[:, rows], window, axis=1), risk.filter)
             own_vols = {name: sliding_window_view(own[rows], window).ravel() for name, own in vols.items()}
             flat, share = rescaled.reshape(len(returns), (last - first) * window), (last - first) / (days - first)
-            scenarios = _profits(workers, share, book, past, flat, own_vols).reshape(-1, window)
+            scenarios = _profits(workers, share, book, _scenarios(book, past, flat, own_vols)).reshape(-1, window)
         chunks.append(_values_at_risk(scenarios, risk.levels))
     pnl, dates = profits[window:], [str(past.ends[at]) for at in steps[window:].tolist()]
     measures = [
@@ -124,13 +129,14 @@ def _record(workers: Workers, book: Book, risk: Risk) -> dict[str, Any]:
     return measures[0] | {"dates": dates, "pnl": pnl.tolist(), "measures": measures} | settings
 
 
-def _profits(
-    workers: Workers, share: float, book: Book, past: PastReturns, returns: Floats, vols: Mapping[str, Floats]
-) -> Floats:
-    """The book's profit for each column of `returns`, taken as one day's move."""
+def _scenarios(book: Book, past: PastReturns, returns: Floats, vols: Mapping[str, Floats]) -> ScenarioSet:
+    """A scenario for each column of `returns`, taken as one day's move."""
     dated, valuation = book.risk_factors, book.valuation
     offsets = np.round(dated.times / valuation.horizon, 9)
-    scenarios = windows(past, returns, vols, np.arange(returns.shape[1]), 1, offsets, dated, valuation.market)
+    return windows(past, returns, vols, np.arange(returns.shape[1]), 1, offsets, dated, valuation.market)
+
+
+def _profits(workers: Workers, share: float, book: Book, scenarios: ScenarioSet) -> Floats:
     profits = scenarios.profits(workers, share, book)[0]
     return np.where(np.abs(profits) > book.rounding, profits, 0.0)  # a perfect hedge has no exceptions
 

@@ -10,7 +10,7 @@ horizon changes only if the trade's vols do, which `vol_response.py` describes.
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -129,6 +129,7 @@ class AgedTrade:
     move_sizes: Floats
     jacobian: Jacobian
     unbucketed: Problem | None = None  # the exact problem, if `problem` has buckets of fixings for its terms
+    is_touched: Callable[[Floats], Bools] | None = None  # by scenario, if touches before the horizon are drawn
 
     @functools.cached_property
     def is_unfixed(self) -> Bools:

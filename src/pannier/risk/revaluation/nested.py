@@ -3,13 +3,12 @@
 A trade pays on sums of *terms*, its weighted lognormal fixings. A scenario only multiplies each term by a known number,
 so all scenarios share the same inner paths. Calls, puts and digitals integrate the leading normal z in closed form
 (*pre-integration*), with the payoff over the exercise region of E[sum | z] as a control variate. Other payoffs are
-averaged over *plain* paths, which sample every normal.
+averaged over *plain* paths, in `plain_average.py`.
 
 The *slopes* are the terms' loadings on z. A term is *settled* if it is known at the horizon, and otherwise *unfixed*. A
 *reference* value is an accurate one, against which faster revaluations are checked.
 """
 
-import abc
 import dataclasses
 
 import numpy as np
@@ -21,52 +20,26 @@ from pannier.core.method import Method
 from pannier.estimators.conditional import mixtures
 from pannier.estimators.conditional.preintegration import residual_sampler
 from pannier.estimators.degenerate import without_degenerate_terms
-from pannier.estimators.estimator import PILOT_SCRAMBLE
-from pannier.estimators.integrands.custom import call_payoff
 from pannier.kernels.backend import Backend
 from pannier.kernels.conditioning import CONTROL_POWERS
 from pannier.kernels.horizon import ScenarioConditioning
-from pannier.kernels.plans import Block, Mixture, Sampler
+from pannier.kernels.plans import Block, Sampler
 from pannier.qmc.constructions import construct
 from pannier.risk.revaluation.aged_trade import AgedTrade, on_host
 from pannier.risk.revaluation.formula import FormulaPricer, formula
+from pannier.risk.revaluation.inner_estimator import FIRST_SCRAMBLE, TABLE_CELLS, InnerEstimator, split_block
+from pannier.risk.revaluation.plain_average import PLAIN_PATHS, PlainAverage
+from pannier.risk.revaluation.vol_response import VolResponse
 
-SCRAMBLES = 8  # independent randomisations behind a reference value
-PLAIN_PATHS = 32  # plain paths that are about as accurate as one pre-integrated path
-_FIRST_SCRAMBLE = PILOT_SCRAMBLE + 1_000  # clear of the scrambles of the scenarios and their pilots
-_BASE_PATHS = 4_096  # for the value in the base scenario
 _FEWEST_PATHS = 256
 _SEARCH_MARGIN = 9.0  # crossings of the strike are sought this many standard deviations beyond the slopes
-_TABLE_CELLS = 1 << 17  # terms × scenarios in one table of multipliers
-
-
-class InnerEstimator(abc.ABC):
-    """Estimates an aged trade's value in given scenarios from a block of inner paths."""
-
-    path_multiple = 1  # paths taken for each one that a pre-integrated estimator would take
-
-    @abc.abstractmethod
-    def means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
-        """Returns the value in money from each of the block's scrambles: (scrambles, scenarios)."""
-
-    def reference(self, backend: Backend, log_returns: Floats, paths: int) -> Floats:
-        """Returns independent values, (`SCRAMBLES`, scenarios), jointly as good as `paths` pre-integrated paths."""
-        scrambles = range(_FIRST_SCRAMBLE + 1, _FIRST_SCRAMBLE + 1 + SCRAMBLES)
-        return self.means(backend, log_returns, Block(scrambles, 0, paths * self.path_multiple // SCRAMBLES))
-
-    def base_value(self, backend: Backend, risk_factor_count: int) -> float:
-        """Returns an accurate value in the base scenario, where no price has moved."""
-        return float(self.reference(backend, np.zeros((risk_factor_count, 1)), _BASE_PATHS).mean())
 
 
 def nested(aged: AgedTrade, method: Method) -> InnerEstimator:
     """Returns the inner estimator that suits the trade."""
-    forwards = aged.terms.forwards[aged.is_unfixed]
     if aged.is_simulated:
-        if not len(forwards):
-            return _PlainAverage(aged, None)
-        construction = construct(aged.unfixed_covariance, method, forwards)
-        return _PlainAverage(aged, residual_sampler(forwards, construction, Mixture.widening(np.empty(0)), method))
+        return PlainAverage(aged, method)
+    forwards = aged.terms.forwards[aged.is_unfixed]
     if aged.is_option and len(without_degenerate_terms(aged.problem).forwards):
         forwards = forwards / np.abs(forwards).sum()
         construction = construct(aged.unfixed_covariance, method, forwards, direction=forwards)
@@ -110,11 +83,27 @@ class NestedPricer:
 
     @classmethod
     def of(cls, aged: AgedTrade, method: Method, paths: int, backend: Backend) -> "NestedPricer":
-        inner, risk_factor_count = nested(aged, method), len(aged.risk_factors)
-        block = Block(range(_FIRST_SCRAMBLE, _FIRST_SCRAMBLE + 1), 0, paths)
-        rough = inner.means(backend, np.zeros((risk_factor_count, 1)), block).item()
-        cost = 100 + reference_cost(aged) / inner.path_multiple * paths
-        return cls(inner, block, inner.base_value(backend, risk_factor_count) - rough, cost)
+        """Returns the pricer of a trade whose law is the same in every scenario."""
+        inner, count = nested(aged, method), len(aged.risk_factors)
+        return cls._with_base_value(aged, inner, count, inner.base_value(backend, count), paths, backend)
+
+    @classmethod
+    def following_vols(
+        cls, aged: AgedTrade, response: VolResponse, method: Method, paths: int, backend: Backend
+    ) -> "NestedPricer":
+        """Returns the pricer of a simulated payoff whose vols move, if `can_expand` allows it."""
+        base_value = nested(aged, method).base_value(backend, len(aged.risk_factors))  # on the points of today's value
+        inner = PlainAverage(aged, method, response)
+        inputs = response.first_vol_row + len(response.pillars) * bool(response.vol_moves)
+        return cls._with_base_value(aged, inner, inputs, base_value, paths, backend)
+
+    @classmethod
+    def _with_base_value(
+        cls, aged: AgedTrade, inner: InnerEstimator, inputs: int, base_value: float, paths: int, backend: Backend
+    ) -> "NestedPricer":
+        block = Block(range(FIRST_SCRAMBLE, FIRST_SCRAMBLE + 1), 0, paths)
+        rough = inner.means(backend, np.zeros((inputs, 1)), block).item()
+        return cls(inner, block, base_value - rough, 100 + reference_cost(aged) / inner.path_multiple * paths)
 
     def values(self, backend: Backend, log_returns: DeviceArray) -> DeviceArray:
         return backend.xp.asarray(self.inner.means(backend, on_host(backend, log_returns), self.block)[0] + self.offset)
@@ -152,7 +141,7 @@ class _Preintegrated(InnerEstimator):
         self.unit = float(np.abs(aged.terms.forwards[aged.is_unfixed]).sum())
 
     def means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
-        width = max(1, min(_TABLE_CELLS // len(self.aged.terms), 512))
+        width = max(1, min(TABLE_CELLS // len(self.aged.terms), 512))
         parts = (log_returns[:, first : first + width] for first in range(0, log_returns.shape[1], width))
         return np.hstack([self._means(backend, part, block) for part in parts])
 
@@ -176,62 +165,9 @@ class _Preintegrated(InnerEstimator):
             multipliers=multipliers.T,
         )
         most = max(64, 16 * backend.block_cells // (len(self.slopes) + len(strikes)) // len(block.scrambles))
-        calls = sum(backend.kernel_sums(self.sampler, plan, part) for part in _split_block(block, most)) / block.count
+        calls = sum(backend.kernel_sums(self.sampler, plan, part) for part in split_block(block, most)) / block.count
         if payoff.is_digital:
             calls = calls + masses[:, -1]
             return problem.scale * (calls if payoff.side > 0 else 1 - calls)
         calls = calls + ((masses[:, :-1] * forwards).sum(axis=1) - strikes * masses[:, -1])
         return problem.scale * self.unit * (calls if payoff.side > 0 else calls - (forwards.sum(axis=1) - strikes))
-
-
-class _PlainAverage(InnerEstimator):
-    """The mean of any payoff of the sums over plain paths. With no `sampler`, every term is settled."""
-
-    path_multiple = PLAIN_PATHS
-
-    def __init__(self, aged: AgedTrade, sampler: Sampler | None) -> None:
-        self.aged, self.sampler = aged, sampler
-        sum_index = aged.problem.sum_index[aged.is_unfixed]
-        self.members = [np.flatnonzero(sum_index == index) for index in range(len(aged.problem.accrued))]
-
-    def means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
-        width = max(1, 8 * _TABLE_CELLS // max(1, len(self.aged.terms)))
-        parts = (log_returns[:, first : first + width] for first in range(0, log_returns.shape[1], width))
-        return self.aged.problem.scale * np.hstack([self._means(backend, part, block) for part in parts])
-
-    def _means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
-        xp, problem, is_unfixed = backend.xp, self.aged.problem, self.aged.is_unfixed
-        multipliers = self.aged.terms.multipliers(log_returns)
-        settled_by_sum = (
-            problem.sum_index[~is_unfixed] == np.arange(len(problem.accrued))[:, None]
-        ) * problem.forwards[~is_unfixed]
-        settled = problem.accrued[:, None] + settled_by_sum @ multipliers[~is_unfixed]
-        if self.sampler is None:
-            payoffs = self._payoffs(backend, xp.asarray(settled, dtype=backend.dtype))
-            return np.tile(backend.to_host(payoffs), (len(block.scrambles), 1))
-        # The settled amount is the coefficient of an extra term equal to 1, so that each sum is one matrix product.
-        by_sum = [
-            xp.asarray(np.vstack([multipliers[is_unfixed][rows], values]).T.copy(), dtype=backend.dtype)
-            for rows, values in zip(self.members, settled, strict=True)
-        ]
-        totals, cells = xp.zeros((len(block.scrambles), log_returns.shape[1])), backend.block_cells // 8
-        for row, scramble in enumerate(block.scrambles):
-            most = max(64, min(cells, 16 * cells // self.sampler.factor.rows))
-            for part in _split_block(Block(range(scramble, scramble + 1), 0, block.count), most):
-                terms, _ = backend.sample(self.sampler, backend.normals(self.sampler.stream, part))
-                ones, height = xp.ones((1, part.count), backend.dtype), max(1, cells // part.count)
-                inner = [xp.concatenate([terms[backend.constant(rows)], ones]) for rows in self.members]
-                for first in range(0, log_returns.shape[1], height):
-                    at = slice(first, first + height)
-                    sums = xp.stack([scales[at].dot(values) for scales, values in zip(by_sum, inner, strict=True)])
-                    payoffs = self._payoffs(backend, sums.reshape(len(sums), -1))
-                    totals[row, at] += payoffs.reshape(-1, part.count).sum(axis=1)
-        return backend.to_host(totals) / block.count
-
-    def _payoffs(self, backend: Backend, sums: DeviceArray) -> DeviceArray:
-        return call_payoff(self.aged.problem.payoff, sums, backend)
-
-
-def _split_block(block: Block, most: int) -> list[Block]:
-    """Splits a block into consecutive ones of at most `most` paths."""
-    return [Block(block.scrambles, start, min(most, block.count - start)) for start in range(0, block.count, most)]

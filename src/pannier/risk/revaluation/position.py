@@ -6,6 +6,7 @@ from pannier.core.arrays import Floats
 from pannier.core.caveats import HeldWarning
 from pannier.core.method import Method
 from pannier.risk.revaluation.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.discretisation import DiscretisationError
 from pannier.risk.revaluation.exposures import Exposure
 from pannier.risk.revaluation.formula import Pricer
 from pannier.risk.revaluation.holdings import Holding
@@ -36,6 +37,7 @@ class PreparedPosition:
     exposure: Exposure
     backend: str
     warnings: tuple[HeldWarning, ...] = ()  # kept as data, since a position may be prepared in another process
+    discretisation: DiscretisationError | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,6 +25,7 @@ from pannier.risk.revaluation import exposures
 from pannier.risk.revaluation.aged_trade import AgedTrade, on_host, with_law
 from pannier.risk.revaluation.approximations import approximation_pricer
 from pannier.risk.revaluation.delta_gamma import DeltaGammaPricer
+from pannier.risk.revaluation.discretisation import DiscretisationError
 from pannier.risk.revaluation.exposures import BUMP, Exposure
 from pannier.risk.revaluation.formula import FormulaPricer, Pricer, formula, formulas, quadrature_nodes
 from pannier.risk.revaluation.holdings import Holding
@@ -35,7 +36,7 @@ from pannier.risk.revaluation.position import STACKED_ROW_COST, PreparedPosition
 from pannier.risk.revaluation.valuation import Valuation
 from pannier.risk.revaluation.vol_response import has_vols_in_forwards
 
-_REPRICING_COST, _REFITTING_COST = 3e6, 3e7  # of one trade in one scenario, roughly in nanoseconds
+_REPRICING_COST, _REFITTING_COST = 3e6, 1e7  # of one trade in one scenario, roughly in nanoseconds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,6 +165,8 @@ def _prepare_one(
         pricer = DeltaGammaPricer.of(trade, now, _default_pricer(trade, by_formula, backend), backend)
     elif trade in by_formula and (revaluation == "conditioning" or not aged.is_option):
         pricer = by_formula[trade]
+    elif trade.is_expanded and trade.response:
+        pricer = NestedPricer.following_vols(aged, trade.response, valuation.method, valuation.inner_paths, backend)
     elif trade.moves:
         pricer = InterpolatedPricer.of(trade, functools.partial(_held_pricer, valuation), False, backend)
     else:
@@ -171,7 +174,9 @@ def _prepare_one(
     # An option that fixes before the horizon is checked only in its value today, which costs far less.
     path_cost = reference_cost(aged) or reference_cost(today) / 16 or float(trade.moves)
     setup_cost = STACKED_ROW_COST * bool(path_cost)
-    if trade.moves and (trade.is_refitted or aged.is_simulated):
+    if trade.is_expanded:  # its matrix products are longer, and some scenarios may be simulated twice
+        path_cost *= 1.5 if trade.has_proportional_vols else 2.5
+    if trade.moves and (trade.is_refitted or (aged.is_simulated and not trade.is_expanded)):
         setup_cost = _REFITTING_COST if aged.problem.smile_fits else _REPRICING_COST
     prices, size = tuple(trade.prices.tolist()), today.size(value)
     costs = path_cost, setup_cost
@@ -187,6 +192,7 @@ def _prepare_one(
         *costs,
         exposure,
         backend.name,
+        discretisation=DiscretisationError.of(today, aged),
     ), nodes
 
 

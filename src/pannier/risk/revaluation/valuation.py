@@ -1,18 +1,25 @@
 """What a book is valued with, and the markets that its scenarios lead to."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import numpy as np
 
+from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.market import bumps
 from pannier.market.market import Market, risk_factors
 from pannier.market.process import Process
+from pannier.market.risk_factors import RiskFactors
+
+if TYPE_CHECKING:  # it needs SciPy, which is slow to import
+    from pannier.problem.smiles.process import ConsistentPrice
 
 # What a scenario's move y in a price's vols means: they are multiplied by 1 + y, or y is added to its quoted vols.
 VolMoves: TypeAlias = Literal["multipliers", "shifts"]
+Moves: TypeAlias = Sequence[tuple[str, float]]  # by the name of a price
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,14 +36,13 @@ class Valuation:
     revaluation: str
     inner_paths: int
     vol_moves: VolMoves | None = None
+    draws_touches: bool = False  # of continuous barriers, between the dates of a scenario
     _moved: dict[object, Market] = dataclasses.field(default_factory=dict, init=False, compare=False, repr=False)
     _fits: dict[object, dict[int, dict[str, Process]]] = dataclasses.field(
         default_factory=dict, init=False, compare=False, repr=False
     )
 
-    def moved_market(
-        self, vol_moves: Sequence[tuple[str, float]], price_moves: Sequence[tuple[str, float]] = ()
-    ) -> Market:
+    def moved_market(self, vol_moves: Moves, price_moves: Moves = ()) -> Market:
         """Returns the market after these moves, by price. Each is kept for the other trades."""
         vols, prices = (tuple(each for each in moves if each[1]) for moves in (vol_moves, price_moves))
         if (market := self._moved.get((vols, prices))) is None:
@@ -53,11 +59,33 @@ class Valuation:
         self._share_fits(market, dict(vols), dict(prices))
         return market
 
+    def fit_together(self, names: Sequence[str], scenarios: Sequence[tuple[Moves, Moves]]) -> None:
+        """Fits the consistent smiles of these prices on the `moved_market` of each scenario, in one batch for each."""
+        today, markets = risk_factors(self.market), list[tuple[RiskFactors, dict[str, float], dict[str, float]]]()
+        for vols, prices in scenarios:
+            with contextlib.suppress(InputError):  # whoever values a trade there meets the cause
+                markets.append((risk_factors(self.moved_market(vols, prices)), dict(vols), dict(prices)))
+        for name in today.fitted.keys() & names:
+            alike: dict[object, list[RiskFactors]] = {}
+            for factors, own_vols, own_prices in markets:
+                if name not in factors.fitted and name in factors.skewed:
+                    alike.setdefault((own_vols.get(name), own_prices.get(name)), []).append(factors)
+            moved = [(each[0].processes[name], each[0].skewed[name]) for each in alike.values()]
+            with contextlib.suppress(InputError):
+                fits = cast("ConsistentPrice", today.fitted[name]).refitted(moved, self.horizon) if moved else []
+                for fitted, homes in zip(fits, alike.values(), strict=True):
+                    for factors in homes:
+                        factors.fitted.setdefault(name, fitted)
+
     def _share_fits(self, market: Market, vols: dict[str, float], prices: dict[str, float]) -> None:
         """A smile's fit takes milliseconds, and depends only on its own price's moves, so markets share them."""
-        factors = risk_factors(market)
-        for name in (factors.skewed.keys() & (prices or vols)) - factors.fitted.keys():
-            homes = self._fits.setdefault((name, vols.get(name), prices.get(name)), {})
-            homes[id(factors.fitted)] = factors.fitted
-            if found := [home[name] for home in list(homes.values()) if name in home]:
-                factors.fitted[name] = found[0]
+        factors, today = risk_factors(market), risk_factors(self.market)
+        moved_assets = {factors.asset_of[name] for name in (*vols, *prices)}
+        for name in factors.skewed.keys() - factors.fitted.keys():
+            if name in vols or name in prices:
+                homes = self._fits.setdefault((name, vols.get(name), prices.get(name)), {})
+                homes[id(factors.fitted)] = factors.fitted
+                if found := [home[name] for home in list(homes.values()) if name in home]:
+                    factors.fitted[name] = found[0]
+            elif name in today.fitted and factors.asset_of[name] not in moved_assets:
+                factors.fitted[name] = today.fitted[name]

@@ -15,7 +15,7 @@ from pannier.kernels.backend import Backend
 from pannier.risk.revaluation.aged_trade import DatedRiskFactors
 from pannier.risk.revaluation.book import SETUP_COST, Book, Valuation
 from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.nested import SCRAMBLES
+from pannier.risk.revaluation.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import PIECE_COST, Workers, batches
 from pannier.risk.scenarios.scenario_set import ScenarioSet

@@ -16,20 +16,19 @@ from pannier.core.errors import InputError
 from pannier.estimators.stacked.engines import allows_stacking, estimate_stack
 from pannier.estimators.stacked.rounds import FEWEST_PATHS, MOST_PATHS
 from pannier.kernels.backend import Backend
-from pannier.market.market import risk_factors
 from pannier.problem.batch.stacks import MOST_TERMS, Member, ProblemStack, padded_width
 from pannier.problem.payoff import Vanilla
-from pannier.risk.revaluation.aged_trade import AgedTrade, DatedRiskFactors
+from pannier.risk.revaluation.aged_trade import DatedRiskFactors
 from pannier.risk.revaluation.book import holding_error
 from pannier.risk.revaluation.holdings import Holding
+from pannier.risk.revaluation.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.nested import SCRAMBLES, nested
+from pannier.risk.revaluation.nested import nested
 from pannier.risk.revaluation.plain_trades import PlainTrades, plain_trades
 from pannier.risk.revaluation.valuation import Valuation
-from pannier.risk.tail.scenario_laws import scenario_laws
+from pannier.risk.tail.in_scenarios import InScenarios
 
 _MOST_HELD_TERMS = 48  # with more, and one law for all scenarios, nested simulation is quicker, as it is set up once
-_FEW_SCENARIOS = 4  # up to here, each is simply reduced on its own market
 _PATHS_SAVED = 2  # the stacked engines' control variates need this many times fewer paths, at least
 
 
@@ -42,14 +41,6 @@ class _Rows(NamedTuple):
     accrued: float
     forwards: Floats
     covariance: Floats  # (scenarios, terms, terms), or one matrix for all
-
-
-class _InScenarios(NamedTuple):
-    """A holding with its own `moves`. If it `is_held`, they all leave its law alone."""
-
-    trade: MovingTrade
-    moves: Floats
-    is_held: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,7 +69,7 @@ class Repricing:
             else []
         )
         rows = [each for each in plain if each.place not in to_nest]
-        general, trades = set(range(len(holdings))) - {each.place for each in plain}, dict[int, _InScenarios]()
+        general, trades = set(range(len(holdings))) - {each.place for each in plain}, dict[int, InScenarios]()
         for place in sorted(general):
             with _naming(holdings[place]):
                 trades[place] = self._in_scenarios(holdings[place])
@@ -97,17 +88,13 @@ class Repricing:
     def _vol_moves(self) -> Floats:
         return self.moves[len(self.risk_factors or ()) :]
 
-    def _in_scenarios(self, holding: Holding) -> _InScenarios:
+    def _in_scenarios(self, holding: Holding) -> InScenarios:
         trade = MovingTrade.of(holding, self.valuation)
         moves = self._log_returns(trade.aged.risk_factors)
         moves = np.vstack([moves, self._vol_moves[trade.prices]]) if self.valuation.vol_moves else moves
-        return _InScenarios(trade, moves, self.risk_factors is None or not trade.moves)
-
-    def _repriced(self, own: _InScenarios, column: int) -> AgedTrade:
-        """All the holdings share a scenario's market with its vols moved."""
-        names = risk_factors(self.valuation.market).names
-        market = self.valuation.moved_market(list(zip(names, self._vol_moves[:, column].tolist(), strict=False)))
-        return own.trade.repriced(own.moves[:, column], market)
+        if not (is_held := self.risk_factors is None or not trade.moves):
+            trade.fit_together(moves)
+        return InScenarios(trade, moves, self._vol_moves, is_held)
 
     def _plain_rows(self, stack: PlainTrades) -> Iterator[_Rows]:
         later, vol_moves = stack.later, self.valuation.vol_moves
@@ -131,17 +118,17 @@ class Repricing:
                     trade.place, trade.payoff, trade.scales[1], laws.underlyings[row].accrued, moved, covariance
                 )
 
-    def _general_rows(self, place: int, own: _InScenarios) -> list[_Rows]:
+    def _general_rows(self, place: int, own: InScenarios) -> list[_Rows]:
         aged, count = own.trade.aged, own.moves.shape[1]
         problem, size = aged.problem, len(aged.terms)
         if aged.is_simulated or not 0 < size <= (_MOST_HELD_TERMS if own.is_held else MOST_TERMS):
             return []
         if own.is_held:
             laws = aged.terms.forwards * aged.terms.multipliers(own.moves).T, problem.covariance.dense
-        elif count > _FEW_SCENARIOS and (together := scenario_laws(own.trade, own.moves)):
+        elif together := own.confirmed_laws():
             laws = together
         else:
-            trades = [self._repriced(own, column) for column in range(count)]
+            trades = [own.repriced(column) for column in range(count)]
             if any(len(each.terms) != size or each.is_simulated for each in trades):  # a smile's fit fell back
                 return []
             pairs = zip(trades, np.hsplit(own.moves, count), strict=True)
@@ -168,14 +155,13 @@ class Repricing:
                 found = np.where(estimates.is_done, estimates.values, np.nan)[:, None] + deviations
                 values[[each.place for each, _ in own], :, [column for _, column in own]] = found
 
-    def _nested(self, own: _InScenarios, backend: Backend, values: Floats) -> None:
+    def _nested(self, own: InScenarios, backend: Backend, values: Floats) -> None:
         """Fills in a holding's missing values, or all of them if its law is the same in every scenario."""
         method = self.valuation.method
         if own.is_held:
             values[:] = nested(own.trade.aged, method).reference(backend, own.moves, self.paths)
-        for column in () if own.is_held else np.flatnonzero(np.isnan(values).any(axis=0)).tolist():
-            inner = nested(self._repriced(own, column), method)
-            values[:, column] = inner.reference(backend, own.moves[:, column, None], self.paths)[:, 0]
+        else:
+            own.simulate(backend, self.paths, values)
         if not np.isfinite(values).all():
             raise InputError(
                 f"its reference value overflows {backend.precision} precision; check the vols and the moves"

@@ -1,0 +1,159 @@
+"""The mean of any payoff over *plain* inner paths, which sample every normal, in many scenarios at once.
+
+`term_series.py` writes each *term* (a weighted lognormal fixing) as a short sum of products: a *coefficient* that
+depends on the scenario, times a *basis* function of the path. Each row that the payoff reads (`payoff_rows.py`) is then
+one matrix product, whether the vols move or not.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pannier.core.arrays import DeviceArray, Floats, Ints
+from pannier.core.method import Method
+from pannier.kernels.backend import Backend
+from pannier.kernels.plans import Block
+from pannier.qmc.constructions import construct
+from pannier.qmc.streams import make_stream
+from pannier.risk.revaluation.aged_trade import AgedTrade, label_rows
+from pannier.risk.revaluation.inner_estimator import TABLE_CELLS, InnerEstimator, split_block
+from pannier.risk.revaluation.payoff_rows import payoff_rows
+from pannier.risk.revaluation.term_series import Family, TermSeries
+from pannier.risk.revaluation.vol_response import VolResponse
+
+PLAIN_PATHS = 32  # plain paths that are about as accurate as one pre-integrated path
+_RANK_TOLERANCE = 1e-9  # on a term's multiplier, relative to the largest in its scenario
+_TILE_SCENARIOS = 16  # the fewest in one matrix product, if there are so many: with fewer it waits for memory
+
+
+class _Products(NamedTuple):
+    """A family's part in the rows. Entry e adds, to row `rows[e]`, a product for each α of `indices`.
+
+    Its basis functions are the polynomials of the family's terms, weighted by `weights[e]`. Where there are `picks`,
+    each entry has only that one term, and `weights` is a column.
+    """
+
+    family: Family
+    centre: Floats
+    indices: list[tuple[int, ...]]
+    rows: Ints
+    picks: Ints | None
+    weights: DeviceArray
+    coefficients: Floats  # (indices × entries, scenarios)
+
+    def bases(self, backend: Backend, polynomials: Sequence[DeviceArray]) -> list[DeviceArray]:
+        if self.picks is None:
+            return [self.weights @ each for each in polynomials]
+        return [self.weights * each[backend.constant(self.picks)] for each in polynomials]
+
+
+class PlainAverage(InnerEstimator):
+    """With a `response`, a scenario's log returns are followed by its vol moves, and the terms follow both."""
+
+    path_multiple = PLAIN_PATHS
+
+    def __init__(self, aged: AgedTrade, method: Method, response: VolResponse | None = None) -> None:
+        self.aged, self.series, self.payoff = aged, TermSeries.of(aged, response), payoff_rows(aged)
+        self.on_terms = self.payoff.weights[:, aged.problem.sum_index] * aged.terms.forwards
+        if self.series.families:
+            forwards = aged.terms.forwards[aged.is_unfixed][self.series.term_of]
+            self.factor = construct(self.series.covariance, method, forwards).factor
+            self.stream = make_stream(method, self.factor.inputs)
+
+    def means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
+        response, count = self.series.response, log_returns.shape[1]
+        vols = np.ones((len(self.series.covariance.drivers.names), count))
+        vols = vols if response is None else response.multipliers(log_returns)
+        centres, values = self.series.centres(vols), np.empty((len(block.scrambles), count))
+        labels = label_rows(centres.T)[0] if (centres != 1).any() else np.zeros(count, np.int64)
+        width = max(64, 4 * TABLE_CELLS // (len(self.aged.terms) + len(self.on_terms)) // (2 if response else 1))
+        for label in range(labels.max() + 1):
+            alike = np.flatnonzero(labels == label)
+            for own in np.array_split(alike, -(-len(alike) // width)):
+                values[:, own] = self._means(backend, log_returns[:, own], vols[:, own], centres[:, own[0]], block)
+        return self.aged.problem.scale * values
+
+    def _means(self, backend: Backend, moves: Floats, vols: Floats, centre: Floats, block: Block) -> Floats:
+        xp, aged, count, is_settled = backend.xp, self.aged, moves.shape[1], ~self.aged.is_unfixed
+        settled = self.on_terms[:, is_settled] @ aged.terms[is_settled].multipliers(moves)
+        settled += (self.payoff.weights @ aged.problem.accrued)[:, None]
+        self.payoff.fill(settled, moves, vols, self.series)
+        if not self.series.families:
+            known = xp.asarray(settled, dtype=backend.dtype)[:, :, None]
+            payoffs = self.payoff.values(backend, [(each, xp.ones((1, 1), backend.dtype)) for each in known])
+            return np.tile(backend.to_host(payoffs), (len(block.scrambles), 1))
+        products = [
+            each for family in self.series.families for each in self._products(backend, family, moves, vols, centre)
+        ]
+        # A row's settled amount is the coefficient of a basis function equal to 1.
+        rows = np.concatenate([np.arange(len(settled)), *(np.tile(each.rows, len(each.indices)) for each in products)])
+        order, ends = rows.argsort(kind="stable"), np.cumsum(np.bincount(rows)).tolist()
+        spans = list(itertools.starmap(slice, itertools.pairwise([0, *ends])))
+        coefficients = np.vstack([settled, *(each.coefficients for each in products)])[order]
+        coefficients, order = xp.asarray(coefficients, dtype=backend.dtype).T, xp.asarray(order)
+        totals, cells = xp.zeros((len(block.scrambles), count)), backend.block_cells // 8
+        most = max(256, min(cells // min(count, _TILE_SCENARIOS), 8 * cells // max(len(rows) // 2, self.factor.rows)))
+        for row, scramble in enumerate(block.scrambles):
+            for part in split_block(Block(range(scramble, scramble + 1), 0, block.count), 1 << most.bit_length() - 1):
+                bases, height = self._bases(backend, products, part)[order], max(1, cells // part.count)
+                for first in range(0, count, height):
+                    at = slice(first, first + height)
+                    payoffs = self.payoff.values(backend, [(coefficients[at, each], bases[each]) for each in spans])
+                    totals[row, at] += payoffs.reshape(-1, part.count).sum(axis=1)
+        return backend.to_host(totals) / block.count
+
+    def _products(
+        self, backend: Backend, family: Family, moves: Floats, vols: Floats, centre: Floats
+    ) -> list[_Products]:
+        multipliers, response = family.distinct.multipliers(moves), self.series.response
+        if response is not None and family.drifts.size:
+            multipliers *= np.exp(family.drifts @ (vols[response.pairs].prod(axis=1) - 1))
+        weights = self.on_terms[:, self.aged.is_unfixed][:, family.terms]
+        indices, monomials = family.monomials(vols[family.drivers] - centre[family.drivers, None])
+        counts, found = np.count_nonzero(weights, axis=1), []
+
+        def add(rows: Ints, picks: Ints | None, mixed: Floats, factors: Floats) -> None:
+            coefficients = (monomials[:, None] * factors).reshape(-1, moves.shape[1])
+            on_device = backend.xp.asarray(mixed, dtype=backend.dtype)
+            found.append(_Products(family, centre[family.drivers], indices, rows, picks, on_device, coefficients))
+
+        if len(rows := np.flatnonzero(counts == 1)):
+            picks = np.abs(weights[rows]).argmax(axis=1)
+            add(rows, picks, weights[rows, picks, None], multipliers[family.labels[picks]])
+        if len(rows := np.flatnonzero(counts > 1)):
+            loadings, factors = _low_rank(multipliers)
+            mixed = (weights[rows, None] * loadings[family.labels].T).reshape(-1, len(family.terms))
+            add(np.repeat(rows, len(factors)), None, mixed, np.tile(factors, (len(rows), 1)))
+        return found
+
+    def _bases(self, backend: Backend, products: Sequence[_Products], block: Block) -> DeviceArray:
+        log_moves = backend.transform(self.factor, backend.normals(self.stream, block))
+        bases = [backend.xp.ones((len(self.on_terms), block.count), backend.dtype)]
+        for family, group in itertools.groupby(products, lambda each: each.family):
+            first, *others = group
+            polynomials = list(family.polynomials(backend, log_moves, first.centre, first.indices))
+            bases += [basis for each in (first, *others) for basis in each.bases(backend, polynomials)]
+        return backend.xp.concatenate(bases)
+
+
+def _low_rank(table: Floats) -> tuple[Floats, Floats]:
+    """Returns two thin matrices whose product is the table, by Gram-Schmidt on its columns with pivoting.
+
+    Under mean reversion each fixing has its own multiplier, but they vary smoothly with its date.
+    """
+    if len(table) == 1:
+        return np.ones((1, 1)), table
+    rest, columns = table / table.max(axis=0), list[Floats]()
+    while len(columns) < len(table):
+        norms = np.einsum("ts,ts->s", rest, rest)
+        if columns and not norms.max() > _RANK_TOLERANCE**2 * len(table):
+            break
+        column = rest[:, norms.argmax()]
+        column = column - sum(
+            each * (each @ column) for each in columns
+        )  # rounding leaves a little of the earlier ones
+        columns.append(column / np.linalg.norm(column))
+        rest -= np.outer(columns[-1], columns[-1] @ rest)
+    return np.transpose(columns), np.array(columns) @ table

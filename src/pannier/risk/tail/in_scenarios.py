@@ -1,0 +1,103 @@
+"""One holding in the scenarios that are re-priced, where each scenario may change its law.
+
+Reducing a trade on a moved market takes a millisecond, so many scenarios are treated together, with code that the fast
+revaluation uses too. That counts only if the pricing code agrees on the moved markets of the extreme scenarios.
+Otherwise every scenario is reduced on its own market.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pannier.core.arrays import Floats
+from pannier.kernels.backend import Backend
+from pannier.market.market import risk_factors
+from pannier.risk.revaluation.aged_trade import AgedTrade
+from pannier.risk.revaluation.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.moving_trade import MovingTrade
+from pannier.risk.revaluation.nested import nested
+from pannier.risk.revaluation.payoff_rows import follows_variance
+from pannier.risk.revaluation.plain_average import PlainAverage
+from pannier.risk.revaluation.vol_response import VolResponse
+from pannier.risk.tail.scenario_laws import scenario_laws
+
+_FEW_SCENARIOS = 4  # up to here, each is simply reduced on its own market
+_ROUNDING = 1e-9  # two laws that differ by less, relative to their largest figure, are the same
+# Two values are as good as equal within this many standard errors, or this share of the range of all the values.
+_NOISE, _NEGLIGIBLE = 2.0, 1e-4
+
+
+class InScenarios(NamedTuple):
+    """A holding with its own `moves`, and the `vol_moves` of the whole market. If it `is_held`, its law stays."""
+
+    trade: MovingTrade
+    moves: Floats
+    vol_moves: Floats
+    is_held: bool
+
+    def repriced(self, column: int) -> AgedTrade:
+        """All the holdings that read no smile share a scenario's market with its vols moved."""
+        trade, valuation = self.trade, self.trade.valuation
+        if trade.sliding or trade.aged.problem.smile_fits:
+            return trade.repriced(self.moves[:, column])
+        named = zip(risk_factors(valuation.market).names, self.vol_moves[:, column].tolist(), strict=False)
+        return trade.repriced(self.moves[:, column], valuation.moved_market(list(named)))
+
+    def confirmed_laws(self) -> tuple[Floats, Floats] | None:
+        """Returns the `scenario_laws`, if there are any and the moved markets have the same."""
+        if self.moves.shape[1] <= _FEW_SCENARIOS or (laws := scenario_laws(self.trade, self.moves)) is None:
+            return None
+        for column in self._extremes(self.moves):
+            moved = self.repriced(column)
+            forwards = moved.terms.forwards * moved.terms.multipliers(self.moves[:, column, None])[:, 0]
+            if not (_agree(laws[0][column], forwards) and _agree(laws[1][column], moved.problem.covariance.dense)):
+                return None
+        return laws
+
+    def simulate(self, backend: Backend, paths: int, values: Floats) -> None:
+        """Fills in the missing `values`, (scrambles, scenarios), by nested simulation."""
+        trade, method, response = self.trade, self.trade.valuation.method, self.trade.response
+
+        def fill(columns: list[int]) -> None:
+            for column in columns:
+                inner = nested(self.repriced(column), method)
+                values[:, column] = inner.reference(backend, self.moves[:, column, None], paths)[:, 0]
+
+        if trade.is_expanded and response is not None and self.moves.shape[1] > _FEW_SCENARIOS:
+            scaled = PlainAverage(trade.aged, method, response).reference(backend, self.moves, paths)
+            if trade.has_proportional_vols:
+                values[:] = scaled if self._has_scaled_laws(response) else values
+            else:  # the multipliers only approximate each law, so the values are compared where the vols move most
+                probes = sorted(self._extremes(response.multipliers(self.moves)) | self._extremes(self.moves))
+                fill(probes)
+                noise = scaled[:, probes].std(axis=0, ddof=1) / SCRAMBLES**0.5
+                allowed = np.maximum(_NOISE * noise, _NEGLIGIBLE * np.ptp(scaled.mean(axis=0)))
+                if (np.abs((values - scaled)[:, probes].mean(axis=0)) <= allowed).all():
+                    values[:] = np.where(np.isnan(values), scaled, values)
+        fill(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
+
+    @staticmethod
+    def _extremes(table: Floats) -> set[int]:
+        """Returns the scenarios with the least and the largest entry in any row."""
+        return {int(table.min(axis=0).argmin()), int(table.max(axis=0).argmax())} if table.size else set()
+
+    def _has_scaled_laws(self, response: VolResponse) -> bool:
+        aged = self.trade.aged
+        for column in self._extremes(self.moves):
+            scaled = response.scaled(aged, response.multipliers(self.moves[:, column, None])[:, 0])
+            if not all(map(_agree, _signature(scaled), _signature(moved := self.repriced(column)))):
+                return False
+            if not follows_variance(aged.problem.payoff, moved.problem.payoff):
+                return False
+        return True
+
+
+def _signature(aged: AgedTrade) -> tuple[Floats, Floats, Floats]:
+    """Returns figures that tell one law from another, with no dense covariance."""
+    forwards, covariance = aged.terms.forwards, aged.problem.covariance
+    return forwards, covariance.variances, covariance.matvec(np.abs(forwards))
+
+
+def _agree(first: Floats, second: Floats) -> bool:
+    allowed = _ROUNDING * np.abs(second).max(initial=0.0)
+    return first.shape == second.shape and bool((np.abs(first - second) <= allowed).all())
