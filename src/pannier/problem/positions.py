@@ -7,6 +7,7 @@ with S₀ today's price: it is worth nothing, and today it has no delta in X.
 from typing import NamedTuple
 
 from pannier.contracts.positions import Position
+from pannier.market.day_count import SAME_TIME
 from pannier.market.market import Market, risk_factors
 
 
@@ -20,7 +21,9 @@ class PositionValue(NamedTuple):
 
 def position_value(position: Position, market: Market) -> PositionValue:
     factors, quantity = risk_factors(market), position.quantity
-    name = factors.prices_of(position.asset, "asset")[0]
+    names = factors.prices_of(position.asset, "asset")
+    # A strip's front contract has been rolled on its last day, as in VaR, unless there is none to roll into.
+    name = next((each for each in names if factors.processes[each].last_time > SAME_TIME), names[0])
     process, fx = factors.processes[name], factors.exchange_rate(name)
     rate = 1.0 if fx is None else factors.processes[fx].price
     in_own_currency = 0.0 if process.is_future else quantity * process.price
