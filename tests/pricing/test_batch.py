@@ -137,3 +137,12 @@ def test_stacks_on_threads_change_no_digit(monkeypatch):
     trades = book("average", 60) + book("crack", 20)
     one, three = (list(map(bits, price_book(trades, MARKET, pn.Method(threads=count)))) for count in (1, 3))
     assert one == three
+
+
+def test_a_books_result_is_found_by_its_id():
+    trades = [pn.Position("P0", quantity, id=name) for name, quantity in (("a", 1), ("b", 2), ("b", 3))]
+    priced = pn.price(trades, MARKET)
+    assert priced["a"] is priced[0]
+    for name, count in (("b", 2), ("c", 0)):
+        with pytest.raises(KeyError, match=f"{count} trades have the id"):
+            priced[name]

@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 class Book(Generic[Result]):
     """The `results` of a list of trades in its order, their `total`, and the totals of their `groups` by name.
 
-    A total counts every strike of a ladder. Indexing and iterating give the results.
+    A total counts every strike of a ladder. Iterating gives the results, and so does indexing by place or by `id`.
     """
 
     results: tuple[Result, ...]
@@ -39,8 +39,13 @@ class Book(Generic[Result]):
     def __iter__(self) -> Iterator[Result]:
         return iter(self.results)
 
-    def __getitem__(self, index: int) -> Result:
-        return self.results[index]
+    def __getitem__(self, key: int | str) -> Result:
+        if not isinstance(key, str):
+            return self.results[key]
+        found = [result for entry, result in zip(self.entries, self.results, strict=True) if entry["id"] == key]
+        if len(found) != 1:
+            raise KeyError(f"{len(found)} trades have the id {key!r}")
+        return found[0]
 
     def __float__(self) -> float:
         return float(self.total)  # type: ignore[arg-type]

@@ -74,5 +74,5 @@ def _shared_history(asset: str, column: str, first: str, second: str) -> Caveat:
         f"one history for {asset}",
         f"history: has no separate prices for {first!r} and {second!r}, so both take the returns of {column!r}, which "
         "leaves no risk in the spread between them; give each a column, by its name or by its position as "
-        f"{asset}:2, or set assets.{asset}.correlation_decay to 0",
+        f"{asset}:2. Only if its months do move as one, in prices too, set assets.{asset}.correlation_decay to 0",
     )

@@ -29,7 +29,7 @@ _RECENT = datetime.timedelta(days=3 * 365)
 def _to_horizon(value: Any) -> float | datetime.date | str:
     if isinstance(value, str) and (days := _BUSINESS_DAYS.fullmatch(value.strip())):
         return f"{int(days[1])}d"
-    if isinstance(value, str) and _OTHER_UNITS.fullmatch(value.strip()):
+    if isinstance(value, str) and (_OTHER_UNITS.fullmatch(value.strip()) or not any(map(str.isdigit, value))):
         raise InputError(f"{show(value)} is not a horizon; give whole business days as 10d, a date, or years")
     return to_time(value)
 
