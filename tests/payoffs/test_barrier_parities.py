@@ -8,7 +8,11 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import pannier as pn
+from pannier.backends.selection import open_backend
+from pannier.estimators.variance_reduction.bridges import without_early_steps
+from pannier.pricing.price import price_on
 from pannier.problem import markov_chain
+from pannier.problem.reduction import reduce
 from tests.models.cases import MODELS, TIMES, market_of, price_name
 from tests.payoffs.barrier_references import up_and_out_call, with_greeks
 from tests.problem.smiles.surfaces import OIL
@@ -97,6 +101,29 @@ def test_intervals_cover_when_the_simulated_part_rarely_pays(kind):
     runs = [pn.greeks(trade, MARKET, pn.Method(paths=4096, seed=seed), only="rho") for seed in range(20)]
     runs += [pn.price(trade, MARKET, pn.Method(paths=4096, seed=seed)) for seed in range(20)]
     assert np.mean([each.low <= exact.value <= each.high for each in runs]) >= 0.92
+
+
+def test_only_a_value_that_is_known_to_be_zero_is_exact():
+    market = pn.Market({"A": pn.Black(100, 0.35)}, fixings={"A": {-0.1: 80}})
+    leg = pn.Average("A", [-0.1, *MONTH[:19]])  # its average stays below 118 if it survives
+    found = pn.greeks(pn.Call(leg, 118.1, barrier=UP), market)
+    assert (found.value, found.delta["A"].value, found.paths, found.converged) == (0, 0, 0, True)
+    assert pn.price(pn.Call(leg, 117.8, barrier=UP), market, pn.Method(paths=4096)).high > 0
+
+
+def test_steps_before_the_first_fixing_are_integrated_out():
+    market = pn.Market({"A": pn.ForwardCurve(100, 0.5, [1], [104], mean_reversion=2.0)})
+    barrier = pn.Barrier("down_and_out", 92, schedule=pn.Schedule(0, MONTH[-1], "continuous"))
+    trade = pn.Call(pn.Average("A", MONTH[::5]), 100, barrier=barrier)
+    problem = reduce(trade, market)
+    shortened = without_early_steps(problem)
+    assert len(shortened.forwards) < len(problem.forwards) / 3
+    method = pn.Method(paths=1 << 17, variance_reduction=[])
+    with open_backend(method) as backend:
+        short, whole = (
+            price_on(backend, dataclasses.replace(each, discretisation=None), method) for each in (shortened, problem)
+        )
+    assert abs(short.value - whole.value) < 4 * np.hypot(short.stderr, whole.stderr) < 0.02 * whole.value
 
 
 def test_a_barrier_sees_the_correlation_at_a_roll():

@@ -17,8 +17,9 @@ from pannier.estimators.estimator import Estimator
 from pannier.estimators.importance.drifts import vanilla_proposal
 from pannier.estimators.importance.selection import FARTHEST_DRIFT, conditional_mean_plan
 from pannier.estimators.variance_reduction.approximation_controls import path_control
+from pannier.estimators.variance_reduction.bridges import without_early_steps
 from pannier.estimators.variance_reduction.custom import custom_estimator
-from pannier.estimators.variance_reduction.parities import Split, split_barrier
+from pannier.estimators.variance_reduction.parities import split_barrier
 from pannier.estimators.variance_reduction.preintegrated import conditional_values, residual_proposal
 from pannier.estimators.variance_reduction.techniques import listed_techniques, sampled_estimator
 from pannier.estimators.variance_reduction.vanilla import VanillaValues, as_fused_kernel
@@ -48,12 +49,12 @@ def select_estimator(problem: Problem, method: Method, backend: Backend) -> Esti
 
 def _by_parts(problem: Problem, method: Method, backend: Backend, techniques: tuple[str, ...]) -> Estimator:
     """Returns the estimator of a payoff of several sums. By default, a part of a barrier option has a quadrature."""
-    split = (
-        split_barrier(problem) if techniques == ("auto",) and method.variance_fraction == 1 else Split(None, problem)
-    )
+    if techniques != ("auto",) or method.variance_fraction < 1:
+        return custom_estimator(problem, method, backend, techniques)
+    split = split_barrier(problem)
     if split.rest is None:
         return dataclasses.replace(split.known_value(problem), size=problem.size)
-    rest = custom_estimator(split.rest, method, backend, techniques)
+    rest = custom_estimator(without_early_steps(split.rest), method, backend, techniques)
     if split.known is None:
         return rest
     known = split.known_value(problem)

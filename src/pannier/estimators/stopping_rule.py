@@ -6,6 +6,7 @@ grow by powers of two. The standard error has floors for rounding and for rare e
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
@@ -35,6 +36,7 @@ from pannier.kernels.plans import Block
 
 ToleranceRule: TypeAlias = Callable[[Floats], Floats]  # from the outputs' values to the half-widths that are acceptable
 
+_OVERRUN, _MARGIN = 4, 1.25  # the second leaves room for any bias that is added to the interval afterwards
 _FAR_EFFORT = 64  # a negligible price is refined until one part in this many of the cap on paths is spent
 
 
@@ -63,13 +65,13 @@ def converge(
     if method.paths is not None:
         return simulation.run_fixed(method.paths)
     run = simulation.run_to_tolerance(
-        method.max_paths or default_max_paths(estimator.integrand), allowed is None and method.atol is None
+        method.max_paths or default_max_paths(estimator.integrand), allowed is None and method.atol is None, leeway
     )
     if not run.converged and leeway > 1:
         is_near = run.half_widths <= np.maximum(leeway * simulation.allowed(run.values), simulation.atol)
         run = dataclasses.replace(run, converged=bool(is_near.all()))
     if not run.converged:
-        warn_user(simulation.warning_message(run))
+        warn_user(simulation.warning_message(run, leeway))
     return run
 
 
@@ -131,10 +133,11 @@ class _Simulation:
         segments, counts = fixed_blocks(paths, self._multiple_within(paths, "paths"))
         return self._summary(self._sums(segments, len(counts), 0, paths).sum(axis=0), counts)
 
-    def run_to_tolerance(self, cap: int, refines: bool) -> Run:
+    def run_to_tolerance(self, cap: int, refines: bool, leeway: float) -> Run:
         """Adds paths to every scramble until the intervals meet the tolerance, or the total would pass `cap`.
 
-        If `refines`, a converged run goes on towards `target_tolerance` while that is cheap.
+        If `refines`, a converged run goes on towards `target_tolerance` while that is cheap. One with a `leeway` that
+        it misses narrowly may pass the cap, which is then a default, by `_OVERRUN` times.
         """
         multiple = self._multiple_within(cap, "max_paths")
         if cap < 2 * multiple * SCRAMBLES:
@@ -143,7 +146,7 @@ class _Simulation:
         # expected at the end, which only the progress report uses.
         most, scrambles = power_of_two(cap // SCRAMBLES), range(SCRAMBLES)
         count, goal = 0, min(most, max(2 * multiple, self.estimator.initial_paths))
-        total, forecast = 0.0, 4 * goal
+        total, forecast, limit = 0.0, 4 * goal, _OVERRUN * most
         while True:
             half = goal // 2
             segments = [Block(scrambles, count, half - count)] * (half > count) + [Block(scrambles, half, half)]
@@ -152,6 +155,8 @@ class _Simulation:
             total, count = halves.sum(axis=0), goal
             run = self._summary(total, np.full(SCRAMBLES, float(count)), halves / half)
             ratio = self._tolerance_ratio(run)
+            if most == count < limit and 1 < leeway < ratio * _MARGIN < leeway * math.sqrt(limit / count) * _MARGIN:
+                most *= 2
             if run.converged and refines and count * _FAR_EFFORT < most:
                 target = target_tolerance(run.values, abs(self.estimator.scale) * self.estimator.size, self.method.rtol)
                 ratio = float((run.half_widths / np.maximum(np.maximum(target, 4 * self.floor), 1e-200)).max())
@@ -162,7 +167,7 @@ class _Simulation:
             goal = min(most, count * int(growth(ratio)))
             forecast = int(count * 2 * min(ratio, 1e6) ** 1.3)
 
-    def warning_message(self, run: Run) -> str:
+    def warning_message(self, run: Run, leeway: float = 1.0) -> str:
         """Returns the warning for a run that did not converge."""
         cause = (
             "rounding, or another error that paths cannot cut, is what is left"
@@ -174,7 +179,7 @@ class _Simulation:
             return f"not converged: all {run.paths:,} paths gave 0, so only a bound on the value is known; give an atol"
         return (
             f"not converged: after {run.paths:,} paths {cause}, "
-            f"with an interval {self._tolerance_ratio(run):.3g} times as wide as the tolerance; {remedy}"
+            f"with an interval {self._tolerance_ratio(run) / leeway:.3g} times as wide as the tolerance; {remedy}"
         )
 
     def _multiple_within(self, paths: int, field: str) -> int:

@@ -16,7 +16,7 @@ exponential, and κ is set so that the median is at its true distance too.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +34,32 @@ _LEAST_CURVATURE = 1e-60  # stands for a κ of zero
 NEVER = 1e30  # a weight at which no bridge touches
 
 
+class EarlierSurvival(NamedTuple):
+    """The probability of no touch before some date, as a Chebyshev series in asinh((S − B) / `scale`) on that date.
+
+    That variable is held between `low` and `high`.
+    """
+
+    scale: float
+    low: float
+    high: float
+    coefficients: tuple[float, ...]
+
+    @classmethod
+    def fitted(cls, gaps: Floats, probabilities: Floats, degree: int) -> "EarlierSurvival":
+        scale = float(np.median(np.abs(gaps)))
+        points = np.arcsinh(gaps / scale)
+        series = np.polynomial.Chebyshev.fit(points, probabilities, degree, full=True)[0]
+        return cls(scale, float(points.min()), float(points.max()), tuple(map(float, series.coef.real)))
+
+    def __call__(self, gaps: Any) -> Any:
+        twice = (np.arcsinh(gaps / self.scale).clip(self.low, self.high) - self.low) * (4 / (self.high - self.low)) - 2
+        last = previous = 0 * twice
+        for coefficient in self.coefficients[:0:-1]:  # Clenshaw's recurrence
+            last, previous = twice * last - previous + coefficient, last
+        return twice / 2 * last - previous + self.coefficients[0]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class ContinuousBarrier(BarrierPayoff):
     """`given` fills in `bridges`, whose columns are the steps between dates.
@@ -43,7 +69,9 @@ class ContinuousBarrier(BarrierPayoff):
     """
 
     starts_later: bool
+    anchor: float  # the first date that does not move on as time passes
     bridges: Floats | None = None
+    earlier: EarlierSurvival | None = None  # on the first watched date, if the steps before it are left out
 
     @property
     def has_jump(self) -> bool:
@@ -60,6 +88,8 @@ class ContinuousBarrier(BarrierPayoff):
         """`variance_ratio` multiplies the bridges' variance, on each path."""
         gaps = self._combined(self.watched, sums) - barrier.threshold
         survives = 1.0 * (barrier.side * gaps < 0).all(axis=0)
+        if self.earlier is not None:
+            survives = survives * self.earlier(gaps[0])
         for step in range(len(gaps) - 1):
             survives = survives * self.bridge(step, gaps[step], gaps[step + 1], variance_ratio)
         return survives

@@ -26,12 +26,16 @@ _ERROR_OF_SMILE = 0.05  # times the steps, not squared
 
 
 class WatchedSpan(NamedTuple):
-    """From `start` to `end`, in years. `times` are the dates to simulate, and `error` is 0 if the bridges are exact."""
+    """From `start` to `end`, in years. `times` are the dates to simulate, and `error` is 0 if the bridges are exact.
+
+    The dates before `anchor` move on as time passes, and the rest stay.
+    """
 
     start: float
     end: float
     times: list[float]
     error: float
+    anchor: float
 
 
 def watched_span(
@@ -51,13 +55,14 @@ def watched_span(
     if end <= start:
         raise InputError("barrier.schedule: its end is not after its start; a continuous one needs a span")
     if end < 4 * INSTANT:
-        return WatchedSpan(start, end, [], 0.0)
+        return WatchedSpan(start, end, [], 0.0, end)
     over_span = Average(leg.asset, schedule, fx=leg.fx, nearby=leg.nearby, roll_offset=leg.roll_offset)
     inside, first = {*fixings, *breaks_of(over_span, market, "barrier").tolist()}, max(start, 0.0)
     now = min(max(start, elapsed + INSTANT), end)
     if leg.asset in factors.strips:
         rolls = roll_times(over_span, years._replace(first=first), market, "barrier")[1]
         inside.update(time + INSTANT for time in rolls)
+    anchor = min([end, *(time for time in inside if time > now + INSTANT)])
     names = factors.with_exchange_rates(factors.prices_of(factors.asset_of[leg.asset], "asset"))
     processes, error = [factors.processes[name] for name in names], 0.0
     has_smile = not factors.skewed.keys().isdisjoint(names)
@@ -69,10 +74,10 @@ def watched_span(
         # A smile changes fastest at the shortest expiries.
         grid = first + (end - first) * np.linspace(0, 1, steps + 1) ** (2 if has_smile and start <= 0 else 1)
         is_apart = np.abs(grid[:, None] - list(inside)).min(axis=1) > np.gradient(grid) / 4
-        grid += (end - grid) / (end - first) * (now - first)  # the steps shrink evenly as time passes
+        grid += np.maximum(anchor - grid, 0.0) / (anchor - first) * (now - first)
         inside.update(grid[1:-1][is_apart[1:-1]].tolist())
     ends = {start, now, end} if start > INSTANT else {now, end}
-    return WatchedSpan(start, end, sorted({*ends, *(time for time in inside if first < time < end)}), error)
+    return WatchedSpan(start, end, sorted({*ends, *(time for time in inside if first < time < end)}), error, anchor)
 
 
 def _is_straight(process: Process, breaks: set[float], first: float, end: float) -> bool:

@@ -146,7 +146,7 @@ def observe_watched(
     if span is None or not ahead:
         return sums, payoff
     terms: dict[str, Any] = vars(payoff) | {"clearance": np.inf, "step_error": span.error}
-    return sums, ContinuousBarrier(**terms, starts_later=span.start > 0)
+    return sums, ContinuousBarrier(**terms, starts_later=span.start > 0, anchor=span.anchor)
 
 
 def _dates_only(leg: _Leg, is_out: bool) -> Average:

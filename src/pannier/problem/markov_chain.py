@@ -10,6 +10,7 @@ is εV. A derivative by ln g_k changes only the weights of date j, where it also
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self, TypeAlias
@@ -95,6 +96,27 @@ class MarkovChain:
         """These terms at the states, times their weights in the row: (terms, states)."""
         slopes = self.slopes[terms, None]
         return (row[terms] * self.forwards[terms])[:, None] * np.exp((states - slopes / 2) * slopes)
+
+    def values(self, row: Floats, states: Floats) -> Floats:
+        """A row on one date, at that date's states."""
+        return np.asarray(self.parts(row, np.flatnonzero(row[:-1]), states).sum(axis=0) + row[-1])
+
+    def survival(
+        self, conditions: Floats, bridges: Mapping[int, Bridge], date: int, reach: float
+    ) -> tuple[Floats, Floats]:
+        """The nodes of `date` within `reach`, and the probability, given each, that the conditions have held so far."""
+        grids = self._grids(conditions)
+        if grids is None or not (is_near := np.abs(grids[date].nodes[3:-3]) < reach).any():
+            raise UnsupportedError("needs some paths to survive")
+        density = normal_density(grids[0].nodes)
+        for index, (before, after) in enumerate(itertools.pairwise(grids[: date + 1]), 1):
+            blocks, weighted = (
+                self._transition(index, before.nodes, after.nodes, bridges.get(index)),
+                before.weights * density,
+            )
+            density = np.concatenate([block @ weighted[columns] for _, columns, block in blocks])
+        states = grids[date].nodes[3:-3][is_near]
+        return states, density[3:-3][is_near] / normal_density(states)
 
     def mean(self, payoff: Floats, conditions: Floats, bridges: Mapping[int, Bridge], order: int) -> Derivatives:
         """The mean of the row `payoff` where all the rows `conditions` are positive, with derivatives to that `order`.

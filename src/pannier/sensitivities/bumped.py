@@ -28,7 +28,14 @@ from pannier.sensitivities.methods.market_bumps import market_bumps
 from pannier.sensitivities.methods.vanna_volga import estimators_on_common_points
 from pannier.sensitivities.request import GreeksRequest
 from pannier.sensitivities.results import GreeksTable
-from pannier.sensitivities.runs import SAMPLING_SHARE, after_run, budgeted, in_double_precision, with_truncation
+from pannier.sensitivities.runs import (
+    SAMPLING_SHARE,
+    after_run,
+    budgeted,
+    in_double_precision,
+    sampling_leeway,
+    with_truncation,
+)
 from pannier.sensitivities.scales import greek_scales
 
 _LEAST_SHARE = 1e-3  # of the move over which the Greeks change; a smaller step would magnify rounding
@@ -90,7 +97,9 @@ def with_bumped_greeks(
                     )
                 )
         estimator = combined(parts)
-        run = converge(estimator, doubles, budgeted(precise, estimator, _WORK), allowed, progress, tolerance.leeway)
+        run = converge(
+            estimator, doubles, budgeted(precise, estimator, _WORK), allowed, progress, sampling_leeway(tolerance)
+        )
     (values, errors), stderr = run.values.reshape(2, *natural.shape), run.stderr.reshape(2, *natural.shape)[0]
     sizes, errors = np.maximum(np.abs(values), natural), np.abs(errors)
     if (nodes := request.problem.discretisation) is not None:

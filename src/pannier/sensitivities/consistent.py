@@ -28,6 +28,7 @@ from pannier.sensitivities.runs import (
     by_chain_rule,
     discretisation_errors,
     in_double_precision,
+    sampling_leeway,
     table_of,
     with_truncation,
 )
@@ -114,7 +115,7 @@ def _run(
     limited = with_path_budget(method, estimator, (_PAYOFF_CELLS if is_plain else _PREINTEGRATED_CELLS) // problems)
     if method.atol is not None:
         limited = dataclasses.replace(method, atol=SAMPLING_SHARE * method.atol)
-    run = converge(estimator, backend, limited, allowed, progress, tolerance.leeway)
+    run = converge(estimator, backend, limited, allowed, progress, sampling_leeway(tolerance))
     (values, errors), (stderr, _) = (
         each.reshape(-1, 2, len(labels)).transpose(1, 0, 2) for each in (run.values, run.stderr)
     )

@@ -37,7 +37,8 @@ def reported_figures(request: ChainRuleInputs, market: Market, maps: dict[str, S
     maps, blocks = with_sliding_vols(request, maps), []
     if "vega" in request.wanted:
         maps = maps | {"vega": vega_by_price(request, maps["vega"]), "pillar_vega": maps["vega"]}
-    parts = figure_parts(request.names, request.jacobian.processes, request.wanted, request.has_smile, market)
+    has_partials = "partial_delta" in maps or "partial_gamma" in maps  # as under either smile
+    parts = figure_parts(request.names, request.jacobian.processes, request.wanted, has_partials, market)
     for labels, source, price, buckets in parts:
         rows = maps[source] if buckets is None else SparseMap.dense(buckets) @ maps[source]
         blocks.append(rows if price is None else SparseMap.copying(request.pillar_starts[price], len(labels)) @ rows)

@@ -133,6 +133,11 @@ def discretisation_errors(values: Floats, request: GreeksRequest, labels: tuple[
     return errors
 
 
+def sampling_leeway(tolerance: Tolerance) -> float:
+    """A run of differences that spends its budget may take all of the loosest tolerance, if truncation leaves it."""
+    return tolerance.leeway / SAMPLING_SHARE if tolerance.leeway > 1 else 1.0
+
+
 def with_truncation(
     run: Run, values: Floats, stderr: Floats, errors: Floats, sizes: Floats, tolerance: Tolerance, method: Method
 ) -> Run:
@@ -141,7 +146,7 @@ def with_truncation(
     The tolerance is a share of `sizes`. The run itself had `SAMPLING_SHARE` of it, or was at the level of rounding.
     """
     own = run.quantile * stderr.ravel()
-    is_rounding = run.converged & (own > SAMPLING_SHARE * tolerance.loosest * sizes.ravel())
+    is_rounding = run.converged & (own > sampling_leeway(tolerance) * SAMPLING_SHARE * tolerance.aim * sizes.ravel())
     atol = np.maximum(method.atol or 0.0, is_rounding * own / SAMPLING_SHARE)
     stderr = stderr + np.abs(errors) / run.quantile
     run = dataclasses.replace(run, values=values.ravel(), stderr=stderr.ravel(), atol=atol)

@@ -26,6 +26,7 @@ from pannier.estimators.variance_reduction.techniques import sampled_estimator
 from pannier.kernels.backend import Backend
 from pannier.problem.mean_products import TOO_MANY_PAIRS, VanillaOnMeanProducts
 from pannier.problem.payoff import SmoothPayoff, UnsupportedError
+from pannier.problem.piecewise import PiecewisePayoff
 from pannier.problem.problem import Problem
 from pannier.qmc.constructions import construct
 
@@ -76,7 +77,7 @@ def custom_estimator(problem: Problem, method: Method, backend: Backend, techniq
         techniques,
         magnitude=magnitude,
         controls=controls,
-        unseen_event=(magnitude or 1.0) * (preintegrated is None),
+        unseen_event=(magnitude or 1.0) * (preintegrated is None or isinstance(problem.payoff, PiecewisePayoff)),
     )
     return dataclasses.replace(estimator, size=magnitude, biased=construction.truncated)
 

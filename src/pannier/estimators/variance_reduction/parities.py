@@ -23,11 +23,11 @@ from pannier.estimators.estimator import Estimator
 from pannier.estimators.importance.proposal import MixtureProposal
 from pannier.estimators.integrands.custom import summing_matrix
 from pannier.estimators.integrands.functions import PointFunction
+from pannier.estimators.variance_reduction.bridges import chain_bridges
 from pannier.estimators.variance_reduction.techniques import sampled_estimator
 from pannier.kernels.backend import Backend
 from pannier.payoffs.barrier import BarrierPayoff
-from pannier.payoffs.continuous_barrier import ContinuousBarrier
-from pannier.problem.markov_chain import Bridge, Derivatives, MarkovChain
+from pannier.problem.markov_chain import Derivatives, MarkovChain
 from pannier.problem.payoff import UnsupportedError
 from pannier.problem.piecewise import Regions
 from pannier.problem.problem import Problem
@@ -36,8 +36,9 @@ from pannier.qmc.matrix_roots import square_root
 QUADRATURE_ERROR = 1e-10  # of the parts' gross size: a bound that finer nodes confirm
 _LEAST_NET_SHARE = 1e-5  # a difference of parts that is smaller would keep too few digits
 _MOST_TERMS, _TRIAL_PATHS = 2_048, 1_024
-# A parity must cut the simulated part's root mean square by this factor, counting this share of the plain options'.
-_LEAST_GAIN, _CONTROLS_SHARE = 1.25, 0.003
+_NEAREST = 100  # of those paths, which stand for the ones on the barrier
+_LEAST_GAIN = 1.25  # the factor by which a parity must cut the size of what is simulated
+_LEAST_SIZE = 0.01  # in deviations of the average: a smaller payoff would be lost in the errors of the controls
 _RARE = 0.03  # the share of the trial paths on which a remainder pays
 _WIDTHS = np.array([1.8, 1.5, 1.25, 1.15])  # the standard deviations with which its leading normals are then drawn
 _LEAST_EVENT = 0.003  # what it is taken to pay on paths that no sample has reached, in deviations of the average
@@ -54,6 +55,8 @@ class Split(NamedTuple):
     def moved(self, problem: Problem) -> "Split":
         """The same split of a bumped problem, with no derivatives. It is left whole if it has no quadrature."""
         with contextlib.suppress(UnsupportedError):
+            if self.known is not None and not self.known.gross:
+                return split_barrier(problem)
             if self.known is not None:
                 chain = MarkovChain.of(problem.forwards, problem.covariance)
                 return _split(problem, chain, self.is_flipped, self.rest is None)
@@ -71,13 +74,14 @@ def split_barrier(problem: Problem, order: int = 0) -> Split:
     payoff = problem.payoff
     if not _has_parities(problem) or not isinstance(payoff, BarrierPayoff):
         return Split(None, problem)
+    if _is_worthless(problem, payoff):
+        count = len(problem.forwards)
+        return Split(Derivatives(0.0, 0.0, np.zeros(count), np.zeros((count, count) if order > 1 else (0, 0))), None)
     with contextlib.suppress(UnsupportedError):
         chain = MarkovChain.of(problem.forwards, problem.covariance)
         dates = chain.dates[payoff.averages[0, problem.sum_index] != 0]
-        is_whole, is_flipped = payoff.plain.linear or len(set(dates.tolist())) <= 1, False
-        if not is_whole:
-            sizes = _quadrant_sizes(problem, payoff).min(axis=1)
-            is_flipped = bool(_LEAST_GAIN * sizes[1] < sizes[0])
+        is_whole = payoff.plain.linear or len(set(dates.tolist())) <= 1
+        is_flipped = not is_whole and _is_worth_flipping(problem, payoff)
         if is_whole or is_flipped or (payoff.barrier is not None and payoff.barrier.rebate):
             split = _split(problem, chain, is_flipped, is_whole, order)
             if split.known is not None and abs(split.known.value) > _LEAST_NET_SHARE * split.known.gross:
@@ -92,8 +96,13 @@ def complement_of(problem: Problem) -> Problem | None:
         return None
     if payoff.barrier.rebate or not (payoff.averages[0, problem.sum_index] * problem.covariance.variances).any():
         return None
-    own, other = _quadrant_sizes(problem, payoff)[0, :: -1 if payoff.barrier.knocks_in else 1]
-    return dataclasses.replace(problem, payoff=payoff.complement()) if _LEAST_GAIN * other < own else None
+    sums, complement = _trial_sums(problem), payoff.complement()
+    other = _root_mean_square(complement, sums) + _LEAST_SIZE * _size(payoff, sums)
+    return (
+        dataclasses.replace(problem, payoff=complement)
+        if _LEAST_GAIN * other < _root_mean_square(payoff, sums)
+        else None
+    )
 
 
 def rare_remainder(
@@ -108,7 +117,7 @@ def rare_remainder(
     if not isinstance(payoff, BarrierPayoff) or not payoff.is_remainder:
         return None
     sums = _trial_sums(problem)
-    if np.mean(np.abs(payoff.value(*sums)) > 0.01 * (size := _size(payoff, sums))) > _RARE:
+    if np.mean(np.abs(payoff.value(*sums)) > _LEAST_SIZE * (size := _size(payoff, sums))) > _RARE:
         return None
     widths, none = _WIDTHS[: function.dimensions], np.zeros((0, function.dimensions))
     proposal = MixtureProposal(none, np.zeros((1, len(none.T))), np.ones(1), np.eye(len(widths), len(none.T)), widths)
@@ -128,6 +137,20 @@ def _has_parities(problem: Problem) -> bool:
     return is_watched and 0 < len(problem.forwards) <= _MOST_TERMS and bool(problem.covariance.variances.any())
 
 
+def _is_worthless(problem: Problem, payoff: BarrierPayoff) -> bool:
+    """Whether it is a knock-out whose average cannot pass the strike unless a watched price touches the barrier."""
+    barrier, plain = payoff.barrier, payoff.plain
+    if barrier is None or barrier.knocks_in or barrier.rebate or plain.linear or plain.side != barrier.side:
+        return False
+    watched, is_open = payoff.watched[:, 0], np.bincount(problem.sum_index, minlength=len(problem.accrued)) > 0
+    rows, average = watched[:, is_open], payoff.averages[0, is_open]
+    shares = rows @ average / np.maximum((rows * rows).sum(axis=1), 1e-300)  # exact if no two dates share a fixing
+    if shares.min() < 0 or np.abs(shares @ rows - average).max() > 1e-12 * np.abs(average).max():
+        return False
+    farthest = shares @ (barrier.threshold - watched @ problem.accrued) + payoff.averages[0] @ problem.accrued
+    return bool(plain.side * (farthest - payoff.strikes[0]) <= 0)
+
+
 def _trial_sums(problem: Problem) -> Floats:
     """The sums on fixed paths, so that no choice depends on the seed."""
     root = square_root(problem.covariance.dense)
@@ -135,15 +158,20 @@ def _trial_sums(problem: Problem) -> Floats:
     return summing_matrix(problem) * problem.forwards @ np.exp(logs) + problem.accrued[:, None]
 
 
-def _quadrant_sizes(problem: Problem, payoff: BarrierPayoff) -> Floats:
-    """The root mean squares of the option and of its opposite by row, knocked out and in by column."""
+def _is_worth_flipping(problem: Problem, payoff: BarrierPayoff) -> bool:
+    """Whether the opposite option jumps less at the barrier, on the paths that just touch it or just miss it."""
     assert payoff.barrier is not None
     plain, sums = payoff.plain, _trial_sums(problem)
-    excess, survives = payoff.averages[0] @ sums - payoff.strikes[0], payoff.survival(payoff.barrier, tuple(sums))
-    squares = np.array([plain.of_excess(excess), dataclasses.replace(plain, side=-plain.side).of_excess(excess)]) ** 2
-    sizes: Floats = np.sqrt(squares @ np.transpose([survives, 1 - survives]) / _TRIAL_PATHS)
-    is_other = np.arange(4).reshape(2, 2) != payoff.barrier.knocks_in
-    return sizes + is_other * _CONTROLS_SHARE * np.sqrt(squares.mean(axis=1).cumsum())[:, None]
+    approach = (payoff.barrier.side * (payoff.watched[:, 0] @ sums - payoff.barrier.threshold)).max(axis=0)
+    excess = (payoff.averages[0] @ sums)[np.argsort(np.abs(approach))[:_NEAREST]] - payoff.strikes[0]
+    own, opposite = (
+        np.linalg.norm(dataclasses.replace(plain, side=side).of_excess(excess)) for side in (plain.side, -plain.side)
+    )
+    return bool(_LEAST_GAIN * opposite < own and _root_mean_square(payoff, sums) > _LEAST_SIZE * _size(payoff, sums))
+
+
+def _root_mean_square(payoff: BarrierPayoff, sums: Floats) -> float:
+    return float(np.sqrt(np.mean(payoff.value(*sums) ** 2)))
 
 
 @functools.lru_cache(maxsize=4)
@@ -170,25 +198,6 @@ def _quadrature(problem: Problem, chain: MarkovChain, regions: Regions, order: i
     parts = [chain.mean(np.zeros(len(problem.forwards) + 1), np.zeros((0, 0)), {}, order)]
     for key, row in rows.items():
         own = regions._replace(payoffs=row[None], members=[np.array(key, np.int64)]).on_terms(problem)
-        bridges = _bridges(problem, chain) if len(regions.conditions) - 1 in key else {}
+        bridges = chain_bridges(problem, chain) if len(regions.conditions) - 1 in key else {}
         parts += [chain.mean(each, own.conditions, bridges, order) for each in own.payoffs]
     return Derivatives._make(sum(each) for each in zip(*parts, strict=True))
-
-
-def _bridges(problem: Problem, chain: MarkovChain) -> dict[int, Bridge]:
-    payoff = problem.payoff
-    if not isinstance(payoff, ContinuousBarrier) or payoff.barrier is None:
-        return {}
-    watched = payoff.watched[:, 0]
-    rows = np.column_stack([watched[:, problem.sum_index], watched @ problem.accrued - payoff.barrier.threshold])
-    dates = [chain.date_of(row) for row in rows]
-    if (np.diff(dates) != 1).any():
-        raise UnsupportedError("needs a state for each date that is watched")
-
-    def gaps(step: int, states: Floats) -> Floats:
-        return np.asarray(chain.parts(rows[step], np.flatnonzero(rows[step, :-1]), states).sum(axis=0) + rows[step, -1])
-
-    def bridge(step: int, before: Floats, after: Floats) -> Floats:
-        return np.asarray(payoff.bridge(step, gaps(step, before), gaps(step + 1, after)[:, None]))
-
-    return {date: functools.partial(bridge, step) for step, date in enumerate(dates[1:])}

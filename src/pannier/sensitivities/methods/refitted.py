@@ -23,6 +23,7 @@ from pannier.estimators.conditional.preintegration import Preintegration
 from pannier.estimators.degenerate import linear_estimator, normalised
 from pannier.estimators.estimator import Estimator
 from pannier.estimators.integrands.custom import term_weights
+from pannier.estimators.variance_reduction.bridges import without_early_steps
 from pannier.estimators.variance_reduction.parities import QUADRATURE_ERROR, Split, split_barrier
 from pannier.kernels.backend import Backend, KernelIntegrand
 from pannier.kernels.plans import LinearMap
@@ -136,7 +137,10 @@ def payoff_differences(request: GreeksRequest, method: Method, backend: Backend)
     problem, is_auto = request.problem, method.greeks == "auto"
     split = split_barrier(problem) if is_auto and method.variance_reduction == "auto" else Split(None, problem)
     smooth = piecewise_values(problem.payoff, problem) if is_auto else None
-    share = _KINK_SHARE if smooth is not None else _JUMP_SHARE if problem.payoff.has_jump else _ROUGH_SHARE
+    if smooth is not None:  # with several prices, a move of one crosses many more kinks
+        share = _KINK_SHARE if split.known is not None or len(request.names) == 1 else _ROUGH_SHARE
+    else:
+        share = _JUMP_SHARE if problem.payoff.has_jump else _ROUGH_SHARE
     scenarios = RefittedProblems.of(request, _EXACT_SHARE if split.rest is None else share)
     labels, stencil = _stencil(scenarios, with_partials=bool(problem.smile_fits))
     discounts = np.array([each.discount for each in scenarios.problems]) / problem.discount
@@ -175,6 +179,8 @@ def _simulated_differences(
     problems: Sequence[Problem], preintegrates: bool, stencil: SparseMap, method: Method, backend: Backend
 ) -> Estimator:
     """Returns the estimator of `stencil` applied to the prices of `problems`. The first sets up the paths of all."""
+    shortened = [without_early_steps(each) for each in problems] if preintegrates else problems
+    problems = shortened if len({len(each.forwards) for each in shortened}) == 1 else problems
     problem, count = problems[0], len(problems)
     smooth = piecewise_values(problem.payoff, problem) if preintegrates else None
     direction = None if smooth is None else smooth.direction

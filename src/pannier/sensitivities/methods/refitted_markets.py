@@ -10,7 +10,7 @@ import numpy as np
 from pannier.market import bumps
 from pannier.market.market import Market, risk_factors
 from pannier.market.process import Process
-from pannier.payoffs.continuous_barrier import INSTANT
+from pannier.payoffs.continuous_barrier import ContinuousBarrier
 from pannier.problem.problem import Problem
 from pannier.problem.smiles.geometric import OnGeometricMeans
 from pannier.problem.smiles.process import ConsistentPrice
@@ -120,7 +120,6 @@ class RefittedProblems(BumpedProblems):
     @property
     def time_step(self) -> float:
         """As long as the first fixing allows, because a short step would magnify the fit's rounding."""
-        times = self.request.problem.covariance.drivers.times
-        if self.request.problem.payoff.clearance is not None and len(times) > 2 and times[1] < 2 * INSTANT:
-            times = times[1:]  # a continuous barrier's first date moves on with the time
-        return float(min(times[1], self.share * times[-1]) / 4)
+        times, payoff = self.request.problem.covariance.drivers.times, self.request.problem.payoff
+        first = payoff.anchor if isinstance(payoff, ContinuousBarrier) and not payoff.starts_later else times[1]
+        return float(min(first, self.share * times[-1]) / 4)
