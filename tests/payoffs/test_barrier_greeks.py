@@ -39,7 +39,7 @@ def test_each_method_against_quadrature(case, method):
 @pytest.mark.parametrize("case", CASES)
 def test_intervals_cover(case):
     trade, exact = knock_out(case)
-    runs = (pn.greeks(trade, MARKET, pn.Method(paths=2048, seed=seed), only="delta,gamma,vega") for seed in range(100))
+    runs = (pn.greeks(trade, MARKET, pn.Method(paths=2048, seed=seed), only="delta,gamma,vega") for seed in range(300))
     covered = [(low <= exact) & (exact <= high) for _, _, low, high in map(figures, runs)]
     assert np.mean(covered, axis=0).min() >= 0.92
 
