@@ -103,6 +103,21 @@ def test_var_and_shortfall_cover_those_of_repricing_each_scenario(name):
         assert abs(estimate.value - left - expected) < 4 * measured.stderr + 1e-3 * expected
 
 
+@pytest.mark.filterwarnings("ignore:.*the consistent smile misses")
+def test_a_custom_payoff_follows_the_consistent_smile():
+    def moved(change=0.0, shift=0.0):
+        surface = pn.VolSurface(
+            [0.5], np.array([[0.44, 0.37, 0.33, 0.31, 0.32]]) + shift, strikes=[42, 56, 70, 84, 105]
+        )
+        return pn.Market({"A": pn.Black(70 * (1 + change), surface)}, smile="consistent")
+
+    own, moves = pn.CustomPayoff([A], lambda mean: np.maximum(66 - mean, 0)), [(-0.1, 0.05), (0.07, -0.04), (0.0, 0.0)]
+    values = np.array([pn.price(pn.Put(A, 66), moved(*each)).value for each in moves])
+    given = [pn.Scenario(change, vol_shifts=shift) for change, shift in moves] * 4
+    found = pn.value_at_risk([own], moved(), horizon=0, scenarios=given, confidence=0.5, check=False, inner_paths=4_096)
+    assert found.pnl[:3] == pytest.approx(values - values[-1], abs=0.01)
+
+
 def test_moving_vols_take_a_few_reductions_however_many_scenarios(monkeypatch):
     calls, original = [], moving_trade.reduce_with_jacobian
     monkeypatch.setattr(moving_trade, "reduce_with_jacobian", lambda *a, **k: calls.append(1) or original(*a, **k))
@@ -168,6 +183,25 @@ def test_touches_put_the_whole_value_at_risk():
     """The price ends beyond this barrier in 0.7% of the scenarios, and touches it in 1.4%."""
     found = pn.value_at_risk([no_touch(115.7)], ONE, scenarios=16_384)
     assert found.var.value == pytest.approx(1 - touch_probability(115.7, 1.0), rel=2e-3)
+
+
+def test_a_knock_out_that_is_touched_loses_exactly_its_value():
+    trade = pn.Call(pn.Average("X", np.arange(1, 43) / 252), 100, barrier=pn.Barrier("up_and_out", 112))
+    found = pn.value_at_risk([trade], ONE, scenarios=1_024, check=False)
+    assert found.var.value == pytest.approx(found.value, rel=1e-12)
+
+
+def test_every_backend_follows_the_vols_and_draws_the_same_touches(backend_name):
+    book = [
+        TRADES["worst-of with a barrier"],
+        dataclasses.replace(TRADES["continuous"], barrier=pn.Barrier("up_and_out", 80, schedule=SPAN)),
+    ]
+    options = {"scenarios": 128, "confidence": 0.9, "vol_of_vol": 0.9, "inner_paths": 64, "check": False}
+    found, expected = (
+        pn.value_at_risk(book, market("black"), pn.Method(backend=each), **options).pnl
+        for each in (backend_name, "auto")
+    )
+    assert found == pytest.approx(expected, abs=1e-8)
 
 
 def test_scenarios_of_your_own_say_that_they_leave_touches_out():

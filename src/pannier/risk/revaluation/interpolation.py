@@ -21,6 +21,7 @@ from pannier.risk.revaluation.aged_trade import AgedTrade, label_rows, on_host
 from pannier.risk.revaluation.formula import Pricer, formulas
 from pannier.risk.revaluation.moving_trade import MovingTrade
 from pannier.risk.revaluation.nested import NestedPricer
+from pannier.risk.revaluation.plain_average import PlainAverage
 from pannier.risk.revaluation.states import MarketMoves, Multipliers, ScaledMarketMoves, States
 from pannier.risk.revaluation.term_series import can_expand
 from pannier.risk.revaluation.valuation import Valuation
@@ -53,6 +54,8 @@ class InterpolatedPricer:
         blocks = [each for each in np.split(np.diag(1 / states.spacings), np.cumsum(states.blocks)) if len(each)]
         axes = np.vstack([*(each.mean(axis=0) for each in blocks), *(np.diff(each, axis=0) for each in blocks)])
         unmoved = build(states.trade_at(np.zeros(len(axes))), backend)
+        if isinstance(states, ScaledMarketMoves) and isinstance(unmoved, NestedPricer):
+            build = functools.partial(_following_vols, trade.valuation, origin=unmoved)
         pricers, cost = {np.zeros(len(axes)).tobytes(): unmoved}, (len(axes) + 1) * (unmoved.cost + 50)
         return cls(states, build, axes, is_exact, pricers, cost)
 
@@ -107,8 +110,13 @@ def _can_follow_vols(trade: MovingTrade) -> bool:
     return valuation.revaluation == "conditioning"
 
 
-def _following_vols(valuation: Valuation, aged: AgedTrade, backend: Backend) -> Pricer:
+def _following_vols(
+    valuation: Valuation, aged: AgedTrade, backend: Backend, origin: NestedPricer | None = None
+) -> Pricer:
+    """A simulated vertex has the points of the `origin`, and so takes its offset, which is costly to measure."""
     response = VolResponse.of(aged, None, "multipliers", valuation.horizon)
+    if origin is not None:
+        return dataclasses.replace(origin, inner=PlainAverage(aged, valuation.method, response))
     if aged.is_simulated:
         return NestedPricer.following_vols(aged, response, valuation.method, valuation.inner_paths, backend)
     (pricer,) = formulas([(aged, response.for_formula(aged))])

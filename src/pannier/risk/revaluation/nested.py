@@ -24,6 +24,8 @@ from pannier.kernels.backend import Backend
 from pannier.kernels.conditioning import CONTROL_POWERS
 from pannier.kernels.horizon import ScenarioConditioning
 from pannier.kernels.plans import Block, Sampler
+from pannier.payoffs.barrier import BarrierPayoff
+from pannier.payoffs.continuous_barrier import ContinuousBarrier
 from pannier.qmc.constructions import construct
 from pannier.risk.revaluation.aged_trade import AgedTrade, on_host
 from pannier.risk.revaluation.formula import FormulaPricer, formula
@@ -53,8 +55,10 @@ def nested(aged: AgedTrade, method: Method) -> InnerEstimator:
 def reference_cost(aged: AgedTrade) -> float:
     """Returns the cost of one path of a reference value in one scenario, in the units of `Pricer.cost`."""
     count = int(aged.is_unfixed.sum())
-    if aged.is_simulated:
-        return PLAIN_PATHS * (30 + count / 8) * bool(count)
+    if aged.is_simulated:  # a bridge takes two logarithms and an exponential
+        payoff = aged.problem.payoff
+        bridges = len(payoff.watched) if isinstance(payoff, ContinuousBarrier) else 0
+        return PLAIN_PATHS * (30 + count / 8 + 20 * bridges) * bool(count)
     if not aged.is_option:
         return 0.0
     forwards, covariance = aged.terms.forwards[aged.is_unfixed], aged.unfixed_covariance
@@ -74,12 +78,17 @@ def preintegration_costs(forwards: Floats, variances: Floats, with_sum: Floats) 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NestedPricer:
-    """A `Pricer` on a few inner paths. `offset` removes their error in the base scenario, measured with many paths."""
+    """A `Pricer` on a few inner paths. `offset` removes their error in the base scenario, measured with many paths.
+
+    A knock-out's error vanishes as its value falls to that of its rebate, and so does its offset. `fading` has that
+    value, and the rough one in the base scenario.
+    """
 
     inner: InnerEstimator
     block: Block
     offset: float
     cost: float
+    fading: tuple[float, float] | None
 
     @classmethod
     def of(cls, aged: AgedTrade, method: Method, paths: int, backend: Backend) -> "NestedPricer":
@@ -103,10 +112,18 @@ class NestedPricer:
     ) -> "NestedPricer":
         block = Block(range(FIRST_SCRAMBLE, FIRST_SCRAMBLE + 1), 0, paths)
         rough = inner.means(backend, np.zeros((inputs, 1)), block).item()
-        return cls(inner, block, base_value - rough, 100 + reference_cost(aged) / inner.path_multiple * paths)
+        payoff, fading = aged.problem.payoff, None
+        if isinstance(payoff, BarrierPayoff) and payoff.barrier is not None and not payoff.barrier.knocks_in:
+            rebate = aged.problem.scale * payoff.barrier.rebate
+            fading = (rebate, rough) if rough != rebate else None
+        return cls(inner, block, base_value - rough, 100 + reference_cost(aged) / inner.path_multiple * paths, fading)
 
     def values(self, backend: Backend, log_returns: DeviceArray) -> DeviceArray:
-        return backend.xp.asarray(self.inner.means(backend, on_host(backend, log_returns), self.block)[0] + self.offset)
+        values = self.inner.means(backend, on_host(backend, log_returns), self.block)[0]
+        if self.fading is None:
+            return backend.xp.asarray(values + self.offset)
+        rebate, rough = self.fading
+        return backend.xp.asarray(values + self.offset * np.clip((values - rebate) / (rough - rebate), 0.0, 1.0))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

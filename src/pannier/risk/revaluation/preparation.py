@@ -32,11 +32,13 @@ from pannier.risk.revaluation.holdings import Holding
 from pannier.risk.revaluation.interpolation import InterpolatedPricer
 from pannier.risk.revaluation.moving_trade import MovingTrade
 from pannier.risk.revaluation.nested import NestedPricer, SampledPricer, nested, reference_cost
+from pannier.risk.revaluation.plain_average import PLAIN_PATHS
 from pannier.risk.revaluation.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
 from pannier.risk.revaluation.valuation import Valuation
 from pannier.risk.revaluation.vol_response import has_vols_in_forwards
 
 _REPRICING_COST, _REFITTING_COST = 3e6, 1e7  # of one trade in one scenario, roughly in nanoseconds
+_SAMPLING_COST = 4  # of one term on one path, where each scenario draws its own
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -177,6 +179,7 @@ def _prepare_one(
     if trade.is_expanded:  # its matrix products are longer, and some scenarios may be simulated twice
         path_cost *= 1.5 if trade.has_proportional_vols else 2.5
     if trade.moves and (trade.is_refitted or (aged.is_simulated and not trade.is_expanded)):
+        path_cost += PLAIN_PATHS * _SAMPLING_COST * len(aged.terms) * aged.is_simulated
         setup_cost = _REFITTING_COST if aged.problem.smile_fits else _REPRICING_COST
     prices, size = tuple(trade.prices.tolist()), today.size(value)
     costs = path_cost, setup_cost
