@@ -4,12 +4,12 @@ import asyncio
 import contextlib
 import functools
 import sqlite3
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from importlib import resources
 
 from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 import pannier
 from pannier.jobs import discovery
@@ -18,7 +18,7 @@ from pannier.service.job_queue import JobQueue
 from pannier.service.job_routes import add_job_routes
 from pannier.service.job_runner import store_fault
 from pannier.service.logs import log
-from pannier.service.messages import HttpError, Task, stopping, to_json, unavailable
+from pannier.service.messages import HttpError, Task, server_failure, stopping, to_json, unavailable
 from pannier.service.metrics import MEDIA_TYPE, Metrics
 from pannier.service.middleware import SecurityMiddleware
 from pannier.service.request_runner import RequestRunner
@@ -42,10 +42,13 @@ _MEDIA_TYPES = {
 def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metrics: Metrics) -> ASGIApp:
     # FastAPI's own documentation pages load scripts from other sites.
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    for kind in (HttpError, HTTPException, sqlite3.Error, OSError, Exception):
+    for kind in (HttpError, HTTPException, sqlite3.Error, Exception):
         app.add_exception_handler(kind, _handle_error)
-    for command in discovery.names_in(discovery.COMMANDS):
-        app.post(f"/v1/{command}")(_command_route(command, settings, runner))
+    commands = {
+        f"/v1/{name}": _command_route(name, settings, runner) for name in discovery.names_in(discovery.COMMANDS)
+    }
+    for path, route in commands.items():
+        app.post(path)(route)
     add_job_routes(app, settings, runner, jobs)
     add_upload_routes(app, settings, runner)
 
@@ -78,7 +81,24 @@ def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metric
         if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             app.get(path)(_file_route(file.read_bytes(), media_type))
-    return SecurityMiddleware(app, settings.token, metrics)
+    return SecurityMiddleware(_with_short_cut(app, commands), settings.token, metrics)
+
+
+def _with_short_cut(app: FastAPI, commands: Mapping[str, Route]) -> ASGIApp:
+    """Calls a command's route directly. FastAPI's layers would be a sixth of the server's time for a small price."""
+    declared = {getattr(route, "path", None): route for route in app.routes}
+
+    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] != "POST" or scope["path"] not in commands:
+            return await app(scope, receive, send)
+        scope["route"], request = declared[scope["path"]], Request(scope, receive)
+        try:
+            response = await commands[scope["path"]](request)
+        except HttpError as error:
+            response = error_response(error)
+        return await response(scope, receive, send)
+
+    return dispatch
 
 
 def _command_route(command: str, settings: Settings, runner: RequestRunner) -> Route:
@@ -105,13 +125,13 @@ def _openapi_text(needs_token: bool) -> str:
 
 
 async def _handle_error(_: Request, error: Exception) -> Response:
-    """Converts an exception to a JSON error response. Starlette raises an unexpected one again, for the log."""
+    """Converts an exception to a JSON error response."""
     if isinstance(error, HTTPException):
         message = f"{error.detail.lower()}; /openapi.json lists the routes"
         error = HttpError(error.status_code, message, dict(error.headers or {}))
-    elif isinstance(error, STORE_ERRORS):
+    elif isinstance(error, sqlite3.Error):
         log("store failed", level="error", error=str(error))
         error = unavailable(store_fault(error))
     elif not isinstance(error, HttpError):
-        error = HttpError(500, f"the server failed with {type(error).__name__}; its log says where")
+        error = server_failure(error)
     return error_response(error)

@@ -15,6 +15,7 @@ from pannier.service.settings import MAX_BODY_MB, MEGABYTE, Settings
 Result = TypeVar("Result")
 
 _UPLOAD_SECONDS = 60
+_WATCH_SECONDS = 0.05  # before watching for a disconnection, so that a small price does not pay for it
 _DISCARD_SECONDS, _SILENCE_SECONDS = 10, 1  # the longest that a refused body is read, and waited for
 
 
@@ -63,15 +64,22 @@ def syntax_of(request: Request) -> str:
 
 async def while_connected(request: Request, work: Coroutine[Any, Any, Result]) -> Result:
     """Awaits `work`, and cancels it if the client disconnects. The body must already have been read."""
-    result, disconnect = asyncio.ensure_future(work), asyncio.ensure_future(request.receive())
+    watchers: list[asyncio.Task[None]] = []
+
+    async def watch() -> None:
+        await request.receive()
+        limit.reschedule(0)
+
+    timer = asyncio.get_running_loop().call_later(_WATCH_SECONDS, lambda: watchers.append(asyncio.create_task(watch())))
     try:
-        await asyncio.wait([result, disconnect], return_when=asyncio.FIRST_COMPLETED)
-        if not result.done():
-            raise _disconnected()
-        return result.result()
+        async with asyncio.timeout(None) as limit:
+            return await work
+    except TimeoutError:
+        raise _disconnected() from None
     finally:
-        result.cancel()
-        disconnect.cancel()
+        timer.cancel()
+        for watcher in watchers:
+            watcher.cancel()
 
 
 def _disconnected() -> HttpError:

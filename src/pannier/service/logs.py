@@ -1,32 +1,32 @@
 """Logs one JSON object a line to standard error. Of what a caller sends, only its request id is ever written."""
 
+import contextlib
 import contextvars
 import datetime
 import json
 import logging
+import sys
 from typing import Any
 
 REQUEST_ID = contextvars.ContextVar[str | None]("request_id", default=None)
-_log = logging.getLogger("pannier.service")
 
 
 def log(event: str, level: str = "info", **fields: Any) -> None:
-    _log.log(logging.getLevelNamesMapping()[level.upper()], event, extra={"fields": fields})
+    entry = {"time": datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds"), "level": level}
+    entry |= {"event": event} | fields
+    if request_id := REQUEST_ID.get():
+        entry["request_id"] = request_id
+    with contextlib.suppress(OSError):  # the log may be on the disk that is full
+        sys.stderr.write(json.dumps(entry) + "\n")
 
 
 def start_logging() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_JsonFormatter())
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    """Sends the warnings and errors of other libraries to the same log."""
+    logging.basicConfig(handlers=[_Handler()], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
-    _log.setLevel(logging.INFO)
 
 
-class _JsonFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        time = datetime.datetime.fromtimestamp(record.created, datetime.UTC).isoformat(timespec="milliseconds")
-        entry = {"time": time, "level": record.levelname.lower(), "event": record.getMessage()}
-        if request_id := REQUEST_ID.get():
-            entry["request_id"] = request_id
-        trace = {"trace": self.formatException(record.exc_info)} if record.exc_info else {}
-        return json.dumps(entry | getattr(record, "fields", {}) | trace)
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        trace = {"trace": logging.Formatter().formatException(record.exc_info)} if record.exc_info else {}
+        log(record.getMessage(), record.levelname.lower(), **trace)

@@ -96,6 +96,10 @@ def stopping() -> HttpError:
     return unavailable("the server is stopping; try again when it is back")
 
 
+def server_failure(error: Exception) -> HttpError:
+    return HttpError(500, f"the server failed with {type(error).__name__}; its log says where")
+
+
 def framed(message: object) -> bytes:
     data = pickle.dumps(message)
     return HEADER.pack(len(data)) + data

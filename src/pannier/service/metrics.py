@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
 
@@ -35,12 +36,12 @@ class Metrics:
 
     def observe_request(self, method: str, route: str, status: int, seconds: float) -> None:
         method = method if method in _METHODS else "other"
-        self._requests.labels(method, route, status).inc()
-        self._latency.labels(route).observe(seconds)
+        _series(self._requests, method, route, status).inc()
+        _series(self._latency, route).observe(seconds)
         log("request", method=method, route=route, status=status, seconds=round(seconds, 4))
 
     def observe_work(self, kind: str, result: TaskResult, seconds: float) -> None:
-        self._work.labels(kind, result.status).observe(seconds)
+        _series(self._work, kind, result.status).observe(seconds)
         if result.status in _FAULTS:
             log("work failed", level="error", kind=kind, ending=result.status, trace=result.trace or result.text)
 
@@ -54,3 +55,8 @@ class Metrics:
         self._errors.inc(self._store.errors - self._errors_seen)
         self._errors_seen = self._store.errors
         return generate_latest(self._registry)
+
+
+@functools.cache
+def _series(metric: Counter | Histogram, *labels: object) -> Any:
+    return metric.labels(*labels)

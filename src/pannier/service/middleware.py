@@ -1,17 +1,19 @@
 """ASGI middleware for every request: authentication, security headers, its id, metrics and logging."""
 
 import asyncio
+import functools
 import hashlib
 import hmac
 import re
 import secrets
 import time
+import traceback
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from pannier.service.logs import REQUEST_ID
-from pannier.service.messages import HttpError, stopping
+from pannier.service.logs import REQUEST_ID, log
+from pannier.service.messages import HttpError, server_failure, stopping
 from pannier.service.metrics import Metrics
 from pannier.service.responses import error_response
 from pannier.service.settings import TOKEN_VARIABLE, is_loopback
@@ -50,6 +52,10 @@ class SecurityMiddleware:
         except asyncio.CancelledError:  # by a shutdown that can wait no longer, which would answer in plain text
             if status is None:
                 await error_response(stopping())(scope, receive, send_with_headers)
+        except Exception as error:
+            log("server failed", level="error", trace=traceback.format_exc())
+            if status is None:
+                await error_response(server_failure(error))(scope, receive, send_with_headers)
         finally:
             route = getattr(scope.get("route"), "path", "other")
             self._metrics.observe_request(scope["method"], route, status or 500, time.monotonic() - started)
@@ -73,9 +79,14 @@ def _digest(token: str) -> bytes:
 def _check_host_and_origin(headers: Headers) -> HttpError | None:
     """Returns a 403 for a foreign Host or Origin, against DNS rebinding and cross-site requests from a browser."""
     host = headers.get("host", "").lower()
-    parts = re.fullmatch(r"(?:\[([0-9a-f:]+)\]|([^:]+))(?::[0-9]+)?", host)
-    if parts is None or not is_loopback(parts[1] or parts[2]):
+    if not _is_this_machine(host):
         return HttpError(403, f"Host: is not this machine; use localhost, or start the server with {TOKEN_VARIABLE}")
     if any(origin.lower() != f"http://{host}" for origin in headers.getlist("origin")):
         return HttpError(403, "Origin: is another site; use the server's own page, or call it from a program")
     return None
+
+
+@functools.lru_cache(16)
+def _is_this_machine(host: str) -> bool:
+    parts = re.fullmatch(r"(?:\[([0-9a-f:]+)\]|([^:]+))(?::[0-9]+)?", host)
+    return parts is not None and is_loopback(parts[1] or parts[2])

@@ -90,24 +90,28 @@ class RequestRunner:
     async def _run(self, task: Task, report: Report) -> Outcome | None:
         """Returns None if the task turned out to be slow, and there are too many such."""
         await self._take_place()
-        work = asyncio.ensure_future(self._pool.run(task, report, self._settings.wait_seconds))
-        try:
-            try:
-                await asyncio.wait([work], timeout=_SLOW_AFTER_SECONDS)
-            finally:
-                self._give_up_place(to_newest=not work.done())
-            if work.done():
-                return work.result()
-            if self._slow >= self._max_slow:
+        has_place, is_slow = True, False
+
+        def become_slow() -> None:
+            nonlocal has_place, is_slow
+            has_place, is_slow = False, self._slow < self._max_slow
+            self._give_up_place(to_newest=True)
+            self._slow += is_slow
+            if not is_slow:
                 self.refuse_waiting(self._too_many_slow(), _OVERLOADED_WAIT_SECONDS)
-                return None
-            self._slow += 1
-            try:
-                return await work
-            finally:
-                self._slow -= 1
+                limit.reschedule(0)
+
+        timer = asyncio.get_running_loop().call_later(_SLOW_AFTER_SECONDS, become_slow)
+        try:
+            async with asyncio.timeout(None) as limit:
+                return await self._pool.run(task, report, self._settings.wait_seconds)
+        except TimeoutError:
+            return None
         finally:
-            work.cancel()
+            timer.cancel()
+            self._slow -= is_slow
+            if has_place:
+                self._give_up_place(to_newest=False)
 
     async def _take_place(self) -> None:
         if self._free:

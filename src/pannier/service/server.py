@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 import socket
 from pathlib import Path
@@ -47,6 +48,7 @@ async def _serve(settings: Settings, listener: socket.socket, store: Store, laun
     for number in (signal.SIGINT, signal.SIGTERM):  # uvicorn raises them again when it has stopped
         signal.signal(number, lambda *_: setattr(server, "should_exit", True))
     await request_pool.fill()
+    gc.freeze()  # a full collection would otherwise scan every module, now and then, in some request's time
     async with asyncio.TaskGroup() as group:  # if one of these fails the server ends, and does not limp on
         chores = [group.create_task(chore) for chore in (job_runner.dispatch(), monitor.watch(), jobs.keep_tidy())]
         server.on_stop = chores[0].cancel
