@@ -17,7 +17,7 @@ def _serving(tmp_path_factory, *flags, **options):
     return contextlib.closing(Server(tmp_path_factory.mktemp("server"), *flags, **options))
 
 
-def _http(server, **options):
+def http_client(server, **options):
     return need("httpx").Client(base_url=server.url, timeout=90, trust_env=False, **options)
 
 
@@ -29,7 +29,7 @@ def server(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def http(server):
-    with _http(server) as session:
+    with http_client(server) as session:
         yield session
 
 
@@ -42,13 +42,14 @@ def client(server):
 def strict_server(tmp_path_factory):
     """With a token, and with every bound low."""
     sizes = "--max-queue", 3, "--max-body-mb", 0.1, "--max-memory-mb", 200, "--workers", 1
+    sizes += "--max-result-mb", 0.1
     with _serving(tmp_path_factory, *sizes, "--request-seconds", 2, "--job-seconds", 3, token=TOKEN) as started:
         yield started
 
 
 @pytest.fixture(scope="session")
 def strict_http(strict_server):
-    with _http(strict_server, headers={"Authorization": f"Bearer {TOKEN}"}) as session:
+    with http_client(strict_server, headers={"Authorization": f"Bearer {TOKEN}"}) as session:
         yield session
 
 

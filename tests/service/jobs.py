@@ -6,6 +6,7 @@ import http.client
 import json
 
 import psutil
+from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.servers import until
 
@@ -45,6 +46,13 @@ def doubtful_job(count):
     }
 
 
+def bulky_job(megabytes):
+    """Quick work with a result of about this size: the id of a trade that fails is in it twice."""
+    book = job()
+    book["trades"].append({"id": "".join(f"{n:07}," for n in range(int(megabytes * 2**16))), "type": "cal"})
+    return book
+
+
 ENDLESS = job(paths=2**36)
 # Its error falls too slowly for this tolerance, so it goes on giving new estimates.
 UNENDING = job(rtol=1e-9, max_paths=2**36, sequence="random", variance_reduction=[])
@@ -77,9 +85,22 @@ def workers(server):
     return found
 
 
-def job_worker(server):
-    (worker,) = [worker for worker in workers(server) if is_alive(worker) and worker.nice() > server.process.nice()]
-    return worker
+def job_worker(server, job_id):
+    """The process that last started this job."""
+    starts = until(lambda: [entry for entry in server.events("job started") if entry["job"] == job_id])
+    return psutil.Process(starts[-1]["worker"])
+
+
+def metric(http, name, **labels):
+    families = text_string_to_metric_families(http.get("/metrics").text)
+    samples = (sample for family in families for sample in family.samples)
+    return sum(sample.value for sample in samples if sample.name == name and sample.labels == labels)
+
+
+def submit(http, body, command="price", **headers):
+    response = http.post("/v1/jobs", json={"command": command, "job": body}, headers=headers)
+    assert response.status_code == 202, response.text
+    return response.json()["id"]
 
 
 def is_alive(process):
@@ -87,3 +108,9 @@ def is_alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def why_waiting(client, job_id):
+    status = until(lambda: ((found := client.status(job_id))["warnings"] or found["error"]) and found)
+    assert status["status"] == "queued"
+    return status["warnings"][0]

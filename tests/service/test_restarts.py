@@ -2,6 +2,7 @@ import contextlib
 import json
 import signal
 import sqlite3
+import tarfile
 import time
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import pytest
 import pannier as pn
 from benchmarks.servers import Server, until
 from pannier.service.store import Store
-from tests.service.jobs import ENDLESS, is_alive, job, job_worker, start_request, timeless, under_way
+from tests.service.conftest import http_client
+from tests.service.jobs import ENDLESS, is_alive, job, job_worker, start_request, submit, timeless, under_way
 
 FOREVER = 1e12
 
@@ -30,7 +32,7 @@ def test_no_job_is_lost_to_a_kill_or_to_a_shutdown(tmp_path):
         _check_version_1(client)
         ids = [client.submit("price", jobs[0])]
         under_way(client, ids[0])
-        worker = job_worker(server)
+        worker = job_worker(server, ids[0])
         worker.suspend()  # so that the job is sure to be running still
         ids += [client.submit("price", each) for each in jobs[1:]]
         endless = client.submit("price", ENDLESS)
@@ -63,6 +65,28 @@ def _check_version_1(client):
     assert client.wait("old-done")["results"][0]["value"] == 3.0
     assert client.status("old-cancelled")["status"] == "cancelled"
     assert "time limit" in client.status("old-failed")["error"]
+
+
+def test_a_store_that_the_first_release_left_opens_whole_and_keys_outlive_a_kill(tmp_path):
+    """The archive is that server's folder after `kill -9`, and its last answer for each job."""
+    with tarfile.open(Path(__file__).parent / "version-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    old = json.loads((tmp_path / "answers.json").read_text())
+    assert {each["answer"]["status"] for each in old} == {"queued", "running", "done", "failed", "cancelled"}
+    key = {"Idempotency-Key": "close of 16 March"}
+    with contextlib.closing(Server(tmp_path, "--keep-hours", 1e9)) as server, http_client(server) as http:
+        client = pn.ServiceClient(server.url)
+        for each in (each for each in old if "job" in each):
+            assert timeless(client.wait(each["answer"]["id"])) == timeless(pn.run("price", each["job"]))
+        job_id = submit(http, job(), **key)
+        server.process.kill()
+    with contextlib.closing(Server(tmp_path, "--keep-hours", 1e9)) as server, http_client(server) as http:
+        client = pn.ServiceClient(server.url)
+        assert submit(http, job(), **key) == job_id
+        assert [each["id"] for each in client.jobs()] == [job_id, *(each["answer"]["id"] for each in reversed(old))]
+        for answer in (each["answer"] for each in old if "job" not in each):
+            assert client.status(answer["id"]).items() >= answer.items()
+            assert client.delete(answer["id"])["deleted"]
 
 
 def test_a_migrated_store_has_the_layout_of_a_new_one(tmp_path):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 import pannier as pn
 from benchmarks.servers import until
@@ -18,6 +17,7 @@ from tests.service.jobs import (
     job,
     job_for,
     job_worker,
+    metric,
     start_request,
     timeless,
     under_way,
@@ -115,16 +115,16 @@ def test_a_job_cannot_name_a_file_an_address_or_code(http, server, tmp_path):
 
 
 def test_progress_shows_the_estimate_converging_and_cancelling_ends_the_work(client, server):
-    job_id, waiting = client.submit("price", UNENDING), client.submit("price", job())
+    job_id = client.submit("price", UNENDING)
     status = until(lambda: len((found := client.status(job_id))["estimates"]) > 2 and found)
     first, last, estimate = status["estimates"][0], status["estimates"][-1], status["estimate"]
     assert first["paths"] < last["paths"] <= status["paths"]
     assert first["stderr"] > last["stderr"]
     assert abs(estimate["value"] - pn.run("price", job())["results"][0]["value"]) < 5 * estimate["stderr"] + 0.02
     assert 0 < status["progress"] < 1
-    assert (status["result"], client.status(waiting)["status"]) == (None, "queued")
+    assert status["result"] is None
 
-    worker = job_worker(server)
+    worker, waiting = job_worker(server, job_id), client.submit("price", ENDLESS)
     for each in (waiting, job_id):
         assert client.delete(each) == {"id": each, "status": "cancelled", "deleted": False}
     until(lambda: not is_alive(worker))
@@ -148,7 +148,7 @@ def test_short_work_is_answered_while_a_job_and_a_slow_request_for_each_worker_r
     with pytest.raises(TimeoutError):
         client.wait(job_id, timeout=0, progress=seen.append)
     assert seen[0].paths > 0
-    stopped = _metric(http, "pannier_work_seconds_count", kind="request", ending="stopped")
+    stopped = metric(http, "pannier_work_seconds_count", kind="request", ending="stopped")
     callers = [start_request(server, UNENDING) for _ in range(2)]
     assert http.get("/health").json()["status"] == "ok"
     assert timeless(client.run("price", job())) == timeless(pn.run("price", job()))
@@ -156,7 +156,7 @@ def test_short_work_is_answered_while_a_job_and_a_slow_request_for_each_worker_r
     client.delete(job_id)
     for caller in callers:
         caller.close()  # hanging up stops the work
-    until(lambda: _metric(http, "pannier_work_seconds_count", kind="request", ending="stopped") == stopped + 2)
+    until(lambda: metric(http, "pannier_work_seconds_count", kind="request", ending="stopped") == stopped + 2)
 
 
 @pytest.mark.parametrize("command", ["price", "greeks", "approximate", "validate", "var"])
@@ -185,7 +185,7 @@ def test_a_job_outlives_its_worker_but_not_three_of_them(client, server):
     for deaths in range(3):
         until(lambda deaths=deaths: sum(each["job"] == job_id for each in server.events("job started")) > deaths)
         under_way(client, job_id)
-        job_worker(server).kill()
+        job_worker(server, job_id).kill()
     with pytest.raises(pn.ServiceError, match="its worker died 3 times"):
         client.wait(job_id)
     assert client.wait(client.submit("price", job()))["results"][0]["converged"]
@@ -193,15 +193,8 @@ def test_a_job_outlives_its_worker_but_not_three_of_them(client, server):
 
 def test_metrics_and_the_log_name_routes_and_not_urls(http, server):
     labels = {"method": "GET", "route": "/v1/jobs/{id}", "status": "404"}
-    before = _metric(http, "pannier_requests_total", **labels)
+    before = metric(http, "pannier_requests_total", **labels)
     assert [http.get(path).status_code for path in ("/v1/jobs/unheard-of", "/unheard-of")] == [404, 404]
-    until(lambda: _metric(http, "pannier_requests_total", **labels) == before + 1)
+    until(lambda: metric(http, "pannier_requests_total", **labels) == before + 1)
     assert "unheard-of" not in http.get("/metrics").text + server.log.read_text()
     assert any(entry["route"] == "/v1/jobs/{id}" and entry["status"] == 404 for entry in server.events("request"))
-
-
-def _metric(http, name, **labels):
-    samples = (
-        sample for family in text_string_to_metric_families(http.get("/metrics").text) for sample in family.samples
-    )
-    return sum(sample.value for sample in samples if sample.name == name and sample.labels == labels)

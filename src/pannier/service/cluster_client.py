@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from pannier.cluster.connection import connect, dask_distributed
+from pannier.cluster.workers import Workers
 from pannier.core.errors import InputError
 
 
@@ -23,16 +24,20 @@ class ClusterClient:
     def connect(self) -> None:
         """Connects, if it has not yet or the scheduler has gone away."""
         if self._address is not None and (self._client is None or self._client.status != "running"):
-            self._exits.close()
+            with contextlib.suppress(Exception):  # closing a lost connection may fail in any way
+                self._exits.close()
             try:
                 self._client = self._exits.enter_context(connect(self._address))
             except Exception as error:  # the address is the server's, and no fault of the job
                 raise _cluster_fault(error) from None
 
     def check(self) -> None:
+        """Raises unless the cluster has workers, and they have this Pannier."""
         with self.session() as client:
-            if client is not None and not client.nthreads():
-                raise ConnectionError("scheduler: has no workers; start some with `dask worker ADDRESS`")
+            if client is not None:
+                if not client.nthreads():
+                    raise ConnectionError("scheduler: has no workers; start some with `dask worker ADDRESS`")
+                Workers(client).ask_all(int)
 
     @contextlib.contextmanager
     def session(self) -> Iterator[Any]:

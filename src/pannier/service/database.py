@@ -43,7 +43,7 @@ class Database:
     """One thread at a time may use it. A write is on the disk when its call returns."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._log, self._reserve = path, Path(f"{path}-wal"), path.with_name("reserve")
+        self._path, self._log, self._reserve = path, Path(f"{path}-wal"), Path(f"{path}-reserve")
         self._reserve.unlink(missing_ok=True)  # opening needs room for the log's index
         self.connection = connect(path, wait=10)
         self.has_failed = False  # whether the last write did

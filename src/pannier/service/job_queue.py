@@ -130,7 +130,7 @@ class JobQueue:
         if record.finished is None:
             job = self._runner.pending.get(record.id) or PendingJob(record.id, 0.0)
             status |= job.progress._asdict() | {"status": "running" if job.is_running else "queued"}
-            if not job.is_running and (cause := job.waiting_for or self._runner.fault):
+            if not job.is_running and (cause := self._runner.fault or job.waiting_for):
                 status["warnings"] = [f"job: is waiting, and will be tried again: {cause}"]
         return status
 

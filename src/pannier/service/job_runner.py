@@ -3,6 +3,7 @@
 | what goes wrong | the job |
 | --- | --- |
 | no worker can start, or the cluster is absent | stays queued, and the whole queue backs off |
+| the cluster or a resource fails as it runs | backs off alone, in case the others can run |
 | the workers are together over the memory limit | waits for the jobs that ran beside it |
 | the store cannot be written | waits without a place. A short result is kept, and a long one is computed again |
 | its worker dies | starts again, and fails at the third death |
@@ -29,7 +30,7 @@ _MAX_FAILED_WRITES = 3  # part of the way through a result, on a disk that claim
 _NO_ROOM_CHECKS = 5  # in a row, before a result counts as too large for the disk
 _TICK_SECONDS = 0.1  # between looks at whether a running job has become long
 _RETRY_SECONDS = 1.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 4.0
+_FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_JOB_PAUSE = 0.25, 4.0, 30.0  # in seconds; a pause doubles with each fault
 _PROBE_SECONDS = 10.0  # more than Dask takes to give up on a scheduler
 
 
@@ -86,7 +87,7 @@ class JobRunner:
         return self.pending.pop(job_id, None)
 
     def _end_attempt(self, job: PendingJob, _: object) -> None:
-        job.leave_place()
+        job.leave_place(job.waiting_for)
         job.task, job.progress = None, JobProgress()
         self.changed.set()
 
@@ -104,7 +105,8 @@ class JobRunner:
 
     def _report(self, job: PendingJob, message: JobProgress | Started) -> None:
         if isinstance(message, Started):
-            job.started, self.fault = time.monotonic(), None
+            job.started, self.fault, self._pause = time.monotonic(), None, 0.0
+            job.waiting_for = None
             log("job started", job=job.id, worker=message.worker)
         else:
             job.progress = message
@@ -114,9 +116,12 @@ class JobRunner:
         fault = result.text if status in (TaskStatus.NO_WORKER, TaskStatus.NO_CLUSTER) else None
         if status is TaskStatus.TOO_LONG and self._settings.scheduler:
             fault = await self.why_not_ready()  # the time may have gone in waiting for the cluster
-        if fault is not None:
+        if fault is not None and not job.is_running:
             return self._back_off(job, fault)
-        self._pause = 0.0
+        if fault is not None:
+            job.pause = min(max(_RETRY_SECONDS, 2 * job.pause), _LONGEST_JOB_PAUSE)
+            self._wait(job, fault)
+            return await asyncio.sleep(job.pause)
         if status is TaskStatus.DONE:
             details = job.progress._asdict() | {"progress": 1.0, "warnings": result.warnings}
             if result.size > CHUNK_BYTES:
@@ -141,6 +146,7 @@ class JobRunner:
             try:
                 if await self._store.call(self._store.finish, job.id, status, details, result, len(result)):
                     self.forget(job.id, status)
+                self.pending.pop(job.id, None)  # whichever ending came first
                 return
             except STORE_ERRORS as error:
                 self._wait(job, store_fault(error))
@@ -183,7 +189,7 @@ class JobRunner:
         return False
 
     def _wait(self, job: PendingJob, cause: str) -> None:
-        if job.waiting_for is None:
+        if job.waiting_for is None:  # once, however often the store is tried
             log("job waiting", level="error", job=job.id, cause=cause)
         job.leave_place(cause)
         self.changed.set()

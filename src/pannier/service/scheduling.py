@@ -24,6 +24,7 @@ class PendingJob:
     submitted: float
     deaths: int = 0
     failed_writes: int = 0
+    pause: float = 0.0  # after the last fault that interrupted it
     task: asyncio.Task[None] | None = None
     has_place: bool = False
     started: float | None = None  # when its worker began, by the monotonic clock
@@ -40,7 +41,7 @@ class PendingJob:
     def is_long(self) -> bool:
         return self.started is not None and time.monotonic() - self.started > LONG_SECONDS
 
-    def leave_place(self, waiting_for: str | None = None) -> None:
+    def leave_place(self, waiting_for: str | None) -> None:
         self.has_place, self.is_on_trial, self.started, self.waiting_for = False, False, None, waiting_for
 
 
