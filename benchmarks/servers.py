@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -53,6 +54,10 @@ class Scheduler:
             self._process = subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[1], **pipes)
             if not self._process.stdout.readline():
                 raise RuntimeError("the scheduler did not start")
+
+    def pause(self, is_paused: bool) -> None:
+        if self._process is not None:
+            self._process.send_signal(signal.SIGSTOP if is_paused else signal.SIGCONT)
 
     def kill(self) -> None:
         if self._process is not None:

@@ -10,7 +10,7 @@ import pannier as pn
 from benchmarks.servers import Scheduler, Server, until
 from tests.optional import need
 from tests.service.conftest import http_client
-from tests.service.jobs import is_alive, job, metric, submit, timeless, why_waiting, workers
+from tests.service.jobs import job, metric, submit, timeless, why_waiting, workers
 
 pytestmark = pytest.mark.skipif(not psutil.LINUX, reason="sets the limits of another process")
 ROOMY = 2**40
@@ -60,18 +60,10 @@ def test_200_jobs_all_finish_under_kills_a_full_disk_and_an_absent_scheduler(tmp
         for fault, start, end in zip(faults, cuts, cuts[1:], strict=False):
             with http_client(server) as http:
                 for n in range(max(0, 2 * start - end), end):
+                    scheduler.pause(n >= end - 4)  # so that the fault is sure to meet unfinished jobs
                     job_id = submit(http, jobs[n], **{"Idempotency-Key": f"job {n}"})
                     assert ids.setdefault(n, job_id) == job_id
-                    if n == end - 4 and "scheduler" in fault:
-                        scheduler.kill()
-                if "disk" in fault:
-                    server.limit_files(0)
-                    assert http.post("/v1/jobs", json={"command": "price", "job": job()}).status_code == 503
-                    until(lambda server=server, http=http: server.events("job waiting") or _is_idle(http))
-            if "workers" in fault:
-                for worker in filter(is_alive, workers(server)):
-                    worker.kill()
-                until(lambda server=server: _can_price(server))
+                _strike(fault, server, scheduler, http, ids[end - 1])
             if "server" in fault:
                 server.process.kill()
                 server.close()
@@ -86,10 +78,20 @@ def test_200_jobs_all_finish_under_kills_a_full_disk_and_an_absent_scheduler(tmp
     assert timeless(results) == timeless([pn.run("price", each) for each in jobs])
 
 
-def _is_idle(http):
-    return not metric(http, "pannier_jobs", status="queued") + metric(http, "pannier_jobs", status="running")
-
-
-def _can_price(server):
-    with contextlib.suppress(pn.ServiceError):
-        return pn.ServiceClient(server.url).run("price", job())
+def _strike(fault, server, scheduler, http, last_id):
+    """Makes a fault, and returns when the service has met it."""
+    client = pn.ServiceClient(server.url)
+    assert client.status(last_id)["status"] in ("queued", "running")
+    if "disk" in fault:
+        server.limit_files(0)
+        assert http.post("/v1/jobs", json={"command": "price", "job": job()}).status_code == 503
+    if "scheduler" in fault:
+        scheduler.kill()
+    for worker in workers(server) if "workers" in fault else ():
+        with contextlib.suppress(psutil.NoSuchProcess):
+            worker.kill()
+    scheduler.pause(False)
+    if "workers" in fault:
+        until(lambda: not any(each["status"] == "queued" for each in client.jobs(limit=1)), 180)
+    elif fault != "server":
+        assert ("scheduler" if "scheduler" in fault else "its disk is full") in why_waiting(client, last_id)
