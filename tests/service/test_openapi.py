@@ -45,6 +45,9 @@ def test_answers_are_as_described(document, http, client, command):
         check(document, response, path)
     job_id = client.submit(command, book)
     client.wait(job_id)
+    check(document, http.post(f"/v1/jobs/{job_id}/cancel"), "/v1/jobs/{id}/cancel")
+    for route in ("/v1/jobs", "/ready", "/health"):
+        check(document, http.get(route), route)
     for method in ("GET", "DELETE", "GET"):
         check(document, http.request(method, f"/v1/jobs/{job_id}"), "/v1/jobs/{id}")
 

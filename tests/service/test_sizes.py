@@ -33,10 +33,9 @@ def test_a_body_that_is_too_large_is_told_the_flag_even_if_its_connection_is_to_
     assert json.load(refusal.value)["error"].endswith(remedy)
 
 
-@pytest.mark.parametrize("key", ["id", "group"])
-def test_an_alias_cannot_multiply_a_long_name(http, key):
+def test_an_alias_cannot_multiply_a_long_id(http):
     def book(length):
-        first = json.dumps(job()["trades"][0] | {key: "x" * length})
+        first = json.dumps(job()["trades"][0] | {"id": "x" * length})
         return f"market: {json.dumps(job()['market'])}\ntrades: [&t {first}{', *t' * 1000}]"
 
     for route, options in (

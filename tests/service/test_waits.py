@@ -2,9 +2,12 @@
 
 import asyncio
 import contextlib
+import datetime
 import json
 import signal
 import sqlite3
+
+import pytest
 
 import pannier as pn
 from benchmarks.servers import Server, until
@@ -63,6 +66,21 @@ def test_no_number_of_long_jobs_holds_up_a_short_one(client, server):
     finally:
         for job_id in long_ids:
             client.delete(job_id)
+
+
+def test_a_job_is_charged_only_its_share_of_the_time_in_which_another_overtakes_it(tmp_path):
+    """It has 3 seconds alone. The one that is left of its limit then takes two, which load could only lengthen."""
+    with contextlib.closing(Server(tmp_path, "--job-seconds", 4, "--workers", 1)) as server:
+        client = pn.ServiceClient(server.url)
+        first, second = client.submit("price", LONG), client.submit("price", LONG)
+        with pytest.raises(pn.ServiceError, match="time limit of 4 seconds"):
+            client.wait(first, timeout=90)
+        until(lambda: client.status(second)["status"] != "queued")
+    began, overtaken, ended = (
+        datetime.datetime.fromisoformat(entry["time"]).timestamp()
+        for entry in (*server.events("job started")[:2], server.events("job failed")[0])
+    )
+    assert ended - began + min(0, overtaken - ended) / 2 > 3.8
 
 
 class _Pool:

@@ -23,7 +23,7 @@ from pannier.service.uploads.reading import reading_of
 from pannier.service.uploads.request import Upload, parse_upload
 
 _Encode = Callable[[dict[str, Any]], bytes]  # from a command's result to the answer
-_NAME_CHARACTERS = 256  # of a trade's id and group, on average, beyond those that the body spells out
+_NAME_CHARACTERS = 256  # of a trade's id, on average, beyond those that the body spells out
 
 
 class Context(NamedTuple):
@@ -118,12 +118,12 @@ def _read_job(data: Any, task: Task) -> Job:
 
 
 def _with_short_names(job: Job, task: Task) -> Job:
-    """A result repeats each id and group. They may be as long as the body spells out, but no alias may multiply one."""
-    characters = sum(len(trade.id or "") + len(trade.group or "") for trade in job.trades)
+    """A result repeats each trade's id. Ids may be as long as the body spells out, but no alias may multiply one."""
+    characters = sum(len(trade.id or "") for trade in job.trades)
     limit = len(task.body) + MEGABYTE + _NAME_CHARACTERS * len(job.trades)
     if characters > limit:
         raise InputError(
-            f"trades: their ids and groups come to {characters:,} characters, above the limit of {limit:,} for this "
+            f"trades: their ids come to {characters:,} characters, above the limit of {limit:,} for this "
             f"body; shorten any that an alias repeats to {_NAME_CHARACTERS} characters"
         )
     return job
