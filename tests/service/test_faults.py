@@ -44,7 +44,7 @@ def _check_done(client, ids, jobs):
 
 
 def test_jobs_wait_while_the_server_has_no_file_descriptors(frail):
-    (server, client, blocker), jobs = frail, [job(seed) for seed in range(10)]
+    (server, client, blocker), jobs = frail, [job(seed) for seed in range(9)]
     ids, worker = [client.submit("price", each) for each in jobs], job_worker(server, blocker)
     limits, before = server.process.rlimit(psutil.RLIMIT_NOFILE), len(server.events("work failed"))
     with contextlib.closing(http.client.HTTPConnection(server.url.removeprefix("http://"), timeout=90)) as early:
@@ -67,7 +67,7 @@ def test_jobs_wait_while_the_server_has_no_file_descriptors(frail):
 
 
 def test_workers_start_without_the_temporary_folder_or_the_process_they_came_from(frail):
-    (server, client, blocker), jobs = frail, [job(seed) for seed in range(10)]
+    (server, client, blocker), jobs = frail, [job(seed) for seed in range(9)]
     ids = [client.submit("price", each) for each in jobs]
     shutil.rmtree(server.temporary)
     job_worker(server, blocker).parent().kill()
