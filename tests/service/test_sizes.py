@@ -81,7 +81,7 @@ def test_a_long_result_does_not_swell_the_write_ahead_log(server, client, http, 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads each process's own share of memory")
 def test_all_the_workers_share_one_memory_budget(tmp_path, bulky):
     """A worker holds a long result until it is read, so callers that do not read take up the budget."""
-    budget, hungry = 320, job() | {"risk": {"scenarios": 2**20}}
+    budget, hungry = 420, job() | {"risk": {"scenarios": 2**21}}  # about 350 MB, and a held result about 50
     with contextlib.closing(Server(tmp_path, "--max-memory-mb", budget, "--request-seconds", 90)) as server:
         client, before = pn.ServiceClient(server.url), server.process.memory_info().rss
         first, *others = (start_request(server, bulky[0]).getresponse() for _ in range(10))
