@@ -35,7 +35,8 @@ def reduced_laws(
     if not fits(len(inputs.names), width, has_hessian * len(inputs.jacobian.curves), len(rule.period_bounds)):
         return None
     slopes = inputs.vol_slopes if "gamma" in wanted else None
-    has_vegas = not (problem.payoff.is_linear and has_martingale_forwards(inputs))
+    fixes_after_today = len(rule.period_bounds) > 0
+    has_vegas = fixes_after_today and not (problem.payoff.is_linear and has_martingale_forwards(inputs))
     if len(shifts := list(vol_shifts(inputs, SMOOTH_SHARE)) if has_vegas else []) > MANY_BUMPS:
         return None
     labels, greeks = reported_figures(inputs, market, rule.maps())
