@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
+from scipy.interpolate import PchipInterpolator
 
 import pannier as pn
 from pannier.backends.selection import open_backend
@@ -78,6 +79,26 @@ def test_the_profits_are_blacks_even_in_scenarios_outside_the_box(outcomes):
     expected = (later - black_call(71, strikes, 0.45**2 * 0.5)).sum(axis=1)
     assert outcomes == [True]
     assert result.pnl == pytest.approx(expected, abs=1e-5 * expected.std())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_kink_at_a_smiles_outermost_quote_does_not_spoil_the_fit(outcomes, seed):
+    rng, moneyness, vols = np.random.default_rng(seed), [0.7, 0.85, 1, 1.15, 1.3], [0.62, 0.5, 0.45, 0.44, 0.5]
+    returns, (strikes, times, sizes) = (
+        rng.normal(0, 0.03, 4 * COUNT),
+        rng.uniform([45, 0.1, -1], [105, 1, 1], (300, 3)).T,
+    )
+    calls = [pn.Call(pn.Average("WTI", [t]), k, quantity=q) for k, t, q in zip(strikes, times, sizes, strict=True)]
+    market = pn.Market({"WTI": pn.Black(71, pn.VolSurface([1.0], [vols], moneyness=moneyness))})
+    result = pn.value_at_risk(calls, market, horizon=HORIZON, scenarios={"WTI": returns}, check=False)
+
+    def value(forwards, elapsed):
+        read = PchipInterpolator(moneyness, vols)(np.clip(strikes / forwards, 0.7, 1.3))
+        return black_call(forwards, strikes, read**2 * (times - elapsed)) @ sizes
+
+    expected = value(71 * (1 + returns[::16, None]), HORIZON) - value(71, 0.0)
+    assert outcomes == [True]
+    assert result.pnl[::16] == pytest.approx(expected, abs=1e-4 * expected.std())
 
 
 def test_a_proxy_that_errs_is_not_used(monkeypatch, outcomes):

@@ -3,18 +3,21 @@
 The formula is evaluated on a tensor grid of Chebyshev points, in a box along the principal axes of the set's moves
 (Gass, Glau, Mahlstedt and Mair 2018). An option's error is estimated from its last coefficients on each axis, and the
 grid is refined while that saves work. An option that is not smooth enough, such as one near its expiry, is left out.
+
+Those coefficients vanish by chance for a kink midway between two points, and a smile has a kink at its outermost quote.
+So a refined series must also reproduce the values on the grid before it, whose points lie between its own.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pannier.backends.selection import host_name, open_backend
-from pannier.core.arrays import Floats, Ints
+from pannier.core.arrays import Bools, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
 from pannier.risk.revaluation.book import Book
@@ -26,6 +29,8 @@ _NEGLIGIBLE = 1 / 8  # a coefficient below this share of one option's allowed er
 _REACH = 5.0  # the box's half-width, in standard deviations of the moves along each axis
 _FLAT = 1e-6  # an axis that is shorter than this share of the longest has one point
 _FIRST_POINTS = (13, 7, 5, 4, 4, 4)  # on each axis, the longest first. Options on more risk factors have no proxy
+_MOST_POINTS = 201  # on an axis. What needs more has a kink, and its error would fall only as 1 / points
+_LOCAL_ERROR = 8  # times an option's allowed error, at a point of the grid before: such peaks seldom coincide
 _SAVING = 8  # a grid must cost this many times less than the scenarios that it saves
 _FITTING_COST = 1e6  # of one set of risk factors, beside the formula's own, in the units of `Pricer.cost`
 _TERM_COST = 0.05  # of one coefficient in one scenario
@@ -73,7 +78,7 @@ def with_proxy(workers: Workers, book: Book, sets: list[list[int]], moves: Float
 
 
 def _fit_each(shared: _Fitting, sets: list[list[int]], backend: Backend) -> list[tuple[ChebyshevSeries, Ints] | None]:
-    """A grid is too small for a GPU. An option that overflows in a corner of its box fails the test of its error."""
+    """Fits on the host, as a grid is too small for a GPU. An option that overflows in its box is left out."""
     name = host_name() if backend.name == "gpu" else backend.name
     with open_backend(shared.book.valuation.method, chosen=name) as host, np.errstate(all="ignore"):
         return [_fit(shared, places, host) for places in sets]
@@ -83,30 +88,46 @@ def _fit(shared: _Fitting, places: list[int], backend: Backend) -> tuple[Chebysh
     """Returns the series for the total profit of the options that it can follow, and their places."""
     book, rows = shared.book, shared.book.rows[places[0]]
     centre, axes, half_widths = _box(shared.moves[rows])
-    shape = np.where(half_widths > _FLAT * half_widths[0], _FIRST_POINTS[: len(rows)], 1)
     batches = position_batches([book.positions[at] for at in places], [np.arange(len(rows))] * len(places))
     order = np.array([places[at] for batch in batches for at in batch.places])
     costs, sizes = np.array([(book.positions[at].pricer.cost, book.positions[at].size) for at in order.tolist()]).T
-    allowed, is_left, coefficients = np.maximum(shared.allowed, book.precision * sizes), np.ones(len(order), bool), None
-    # What each point of the grid adds to the cost of a scenario, with a margin: its valuation, and its coefficient.
-    point_cost = _SAVING * costs.sum() / shared.scenarios + 2 * _KEPT_SHARE * _TERM_COST
-    while point_cost * shape.prod() <= costs[is_left].sum():
-        moves = backend.xp.asarray(centre[:, None] + (axes * half_widths) @ _grid(*shape.tolist()), dtype=backend.dtype)
-        profits = np.vstack([backend.to_host(batch.profits(backend, moves, True)) for batch in batches])
-        coefficients, errors = _interpolated(profits, shape.tolist())
-        is_left = ~(errors.sum(axis=1) <= allowed)
-        is_coarse = (errors[is_left] > allowed[is_left, None] / len(rows)).any(axis=0)
-        if not is_coarse.any():
-            break
-        shape = np.where(is_coarse, shape * 7 // 4, shape)
-    if coefficients is None or is_left.all():
+
+    def profits_at(points: Floats) -> Floats:
+        moves = backend.xp.asarray(centre[:, None] + (axes * half_widths) @ points, dtype=backend.dtype)
+        return np.vstack([backend.to_host(batch.profits(backend, moves, True)) for batch in batches])
+
+    shape = np.where(half_widths > _FLAT * half_widths[0], _FIRST_POINTS[: len(rows)], 1)
+    allowed = np.maximum(shared.allowed, book.precision * sizes)
+    coefficients, is_followed = _refined(profits_at, shape, allowed, costs, shared.scenarios)
+    if not is_followed.any():
         return None
-    total = coefficients[~is_left].sum(axis=0)
+    total = coefficients[is_followed].sum(axis=0)
     total[np.abs(total) < _NEGLIGIBLE * shared.allowed] = 0.0
-    if _TERM_COST * np.count_nonzero(total) > costs[~is_left].sum() / 2:
+    if _TERM_COST * np.count_nonzero(total) > costs[is_followed].sum() / 2:
         return None
     matrix = (axes / half_widths).T
-    return ChebyshevSeries(rows, -matrix @ centre, matrix, total), order[~is_left]
+    return ChebyshevSeries(rows, -matrix @ centre, matrix, total), order[is_followed]
+
+
+def _refined(
+    profits_at: Callable[[Floats], Floats], shape: Ints, allowed: Floats, costs: Floats, scenarios: int
+) -> tuple[Floats, Bools]:
+    """Returns each option's coefficients on the finest grid worth its cost, and whether its error is `allowed`."""
+    # What each point of the grid adds to the cost of a scenario, with a margin: its valuation, and its coefficient.
+    point_cost = _SAVING * costs.sum() / scenarios + 2 * _KEPT_SHARE * _TERM_COST
+    coefficients, is_followed, last_profits = np.zeros(0), np.zeros(len(costs), np.bool_), None
+    while point_cost * shape.prod() <= costs[~is_followed].sum():
+        profits = profits_at(_grid(*shape.tolist())).reshape(-1, *shape)
+        coefficients, errors = _interpolated(profits)
+        is_followed = errors.sum(axis=1) <= allowed
+        finer, is_coarse = shape * 7 // 4, (errors > allowed[:, None] / len(shape))[~is_followed]
+        if last_profits is not None:
+            is_followed &= _largest_errors(coefficients, last_profits) <= _LOCAL_ERROR * allowed
+        is_hopeless = (is_coarse & (finer > _MOST_POINTS)).any(axis=1)
+        if not (to_refine := is_coarse[~is_hopeless].any(axis=0)).any():
+            break
+        last_profits, shape = profits, np.where(to_refine, finer, shape)
+    return coefficients, is_followed
 
 
 def _box(moves: Floats) -> tuple[Floats, Floats, Floats]:
@@ -118,8 +139,9 @@ def _box(moves: Floats) -> tuple[Floats, Floats, Floats]:
     return centre, axes[:, ::-1], np.maximum(half_widths, _FLAT * half_widths[0])
 
 
-def _interpolated(profits: Floats, shape: list[int]) -> tuple[Floats, Floats]:
-    """Returns each option's coefficients, and an estimate of its error from each axis."""
+def _interpolated(profits: Floats) -> tuple[Floats, Floats]:
+    """Returns each option's coefficients from its `profits` on a grid, and an estimate of its error from each axis."""
+    shape = profits.shape[1:]
     coefficients, errors = profits, np.zeros((len(profits), len(shape)))
     for axis, count in enumerate(shape):
         coefficients = _points(count)[1] @ coefficients.reshape(-1, count, math.prod(shape[axis + 1 :]))
@@ -130,6 +152,20 @@ def _interpolated(profits: Floats, shape: list[int]) -> tuple[Floats, Floats]:
             # The last coefficient is zero for an even or odd function, so the one before counts a little.
             errors[:, axis] = np.maximum(by_degree[:, -1], by_degree[:, -2] / 32)
     return coefficients.reshape(-1, *shape), errors
+
+
+def _largest_errors(coefficients: Floats, profits: Floats) -> Floats:
+    """Returns how far each option's series is from its `profits` on another grid, at worst."""
+    values, shape = coefficients, coefficients.shape[1:]
+    for axis, (degrees, count) in enumerate(zip(shape, profits.shape[1:], strict=True)):
+        values = _basis(count, degrees) @ values.reshape(-1, degrees, math.prod(shape[axis + 1 :]))
+    return np.asarray(np.abs(values.reshape(len(profits), -1) - profits.reshape(len(profits), -1)).max(axis=1))
+
+
+@functools.cache
+def _basis(count: int, degrees: int) -> Floats:
+    """The first `degrees` polynomials at each of `count` points."""
+    return np.polynomial.chebyshev.chebvander(_points(count)[0], degrees - 1)
 
 
 @functools.lru_cache(maxsize=64)

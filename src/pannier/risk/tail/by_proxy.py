@@ -36,6 +36,7 @@ def scenario_profits(
 
 
 def _may_gain(book: Book, scenarios: ScenarioSet, probability: float) -> bool:
+    """Whether the run is large, its tail is small, and no scenario needs a market of its own."""
     is_one_market = scenarios.market_indices is None and scenarios.markets[0] is book.valuation.market
     is_large = scenarios.count >= _FEWEST_SCENARIOS and book.cost * scenarios.count >= _LEAST_COST
     return is_one_market and is_large and _TAIL * probability < 0.5
@@ -44,6 +45,7 @@ def _may_gain(book: Book, scenarios: ScenarioSet, probability: float) -> bool:
 def _by_proxy(
     workers: Workers, progress_share: float, book: Book, scenarios: ScenarioSet, probability: float, tolerance: float
 ) -> tuple[Floats, Floats] | None:
+    """Returns None if the proxy would take less than a third of the book's work, or if it errs."""
     count, generator, sets = scenarios.count, scenarios.generator, candidates(book, scenarios.count)
     if sum(cost_of(book, places) for places in sets) < book.cost / 3:
         return None
@@ -66,7 +68,7 @@ def _by_proxy(
     paths_before, most_error = workers.paths, max(_MOST_ERROR * tolerance * typical, book.rounding)
     profits, ratios = book_profits(workers, progress_share, proxied, generator, np.arange(count))
     is_outside = np.isnan(profits)
-    # Scenarios outside the proxy's boxes go last, which can only widen the tail.
+    # Scenarios outside the proxy's boxes are ranked as the best, which can only widen the tail.
     edge = LossSample(np.where(is_outside, -np.inf, -profits), ratios).var(_TAIL * probability)
     needed = np.flatnonzero(is_outside | (-profits >= edge - 2 * most_error))
     exact = in_full(needed)
