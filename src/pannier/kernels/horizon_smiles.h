@@ -26,7 +26,8 @@ PANNIER_INLINE V smile_multiplier(int pillars, int pieces, const RealOf<V>* weig
 }
 
 // Multiplies the `vols` of the open `terms`, which are worth `levels` if nothing moves. A negative source is that of
-// the term before.
+// the term before. Each term has four ints: where its price's reals start, which also tells prices apart, its pillars,
+// its pieces, and whether its surface is by strike. The reals begin with the strike, and 1 if vols are shifted.
 template <class V>
 PANNIER_INLINE void read_smiles(const int* ints, const RealOf<V>* reals, const int* sources, const RealOf<V>* levels,
                                 int long_count, int open, Rows<V> moves, V settled, Rows<V> terms, Rows<V> vols) {

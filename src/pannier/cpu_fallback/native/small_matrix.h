@@ -1,4 +1,4 @@
-// Dense algebra on one option's few dozen terms. Each row of a matrix is padded with zeros to whole SIMD vectors.
+// Dense algebra on one option's terms. Each row of a matrix is padded with zeros to whole SIMD vectors.
 #pragma once
 
 #include <algorithm>
@@ -46,7 +46,8 @@ class SmallMatrix {
     for (int j = 0; j < vectors; ++j) a[j] -= multiple * b[j];
   }
 
-  // Writes the sum of the first `count` rows, each times its weight, from the vector `first` on.
+  // Writes the sum of the first `count` rows, each times its weight, from the vector `first` on. The weights lie
+  // `stride` apart, so they may be a column of a matrix.
   void combine(const double* weights, int count, V* out, int first = 0, int stride = 1) {
     int j = first;
     for (; j + 4 <= vectors; j += 4) combine_block<4>(weights, count, stride, j, out);

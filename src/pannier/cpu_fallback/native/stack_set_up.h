@@ -10,6 +10,7 @@
 
 namespace pannier {
 
+// `design_search`: alternates between turning the direction towards the sum's gradient, and moving the root along it.
 class DesignSearch {
  public:
   using V = SmallMatrix::V;
@@ -34,6 +35,7 @@ class DesignSearch {
   }
 
  private:
+  // Takes the terms at the root as the direction a, and sets the slopes to C a / sqrt(a' C a).
   void turn() {
     std::copy_n(rows[at_root], rows.vectors, rows[direction]);
     V* const b = rows[slopes];
@@ -49,6 +51,7 @@ class DesignSearch {
       rows[at_root][j] = rows[forwards][j] * exponential((root - rows[slopes][j] / 2.0) * rows[slopes][j]);
   }
 
+  // Newton's step in z for ln long - ln short = 0. The strike counts on the side that makes it positive.
   double newton_step(double strike) {
     double totals[2], rates[2];  // of the long side and the short
     for (int side = 0; side < 2; ++side) {
@@ -75,6 +78,7 @@ template <class V> PANNIER_INLINE V exponential_less_one(V x) {
   return Lanes<V>::any(is_large) ? choose(is_large, exponential(x) - 1.0, series) : series;
 }
 
+// `control_moments`: the exact means of the polynomial control variates. `moments_` is the matrix M.
 class ControlMoments {
  public:
   using V = SmallMatrix::V;
@@ -82,7 +86,7 @@ class ControlMoments {
 
   explicit ControlMoments(int width) : rows_(row_count, width), moments_(width, width) {}
 
-  // Writes the means `stride` apart.
+  // Writes the means of u^2, u v, v^2, u^3 and u^2 v, `stride` apart.
   void run(const double* covariance, const double* b, const double* u, double* out, Index stride) {
     const int width = rows_.width, vectors = rows_.vectors;
     moments_.load(0, covariance, width);
@@ -112,7 +116,8 @@ class ControlMoments {
   SmallMatrix rows_, moments_;
 };
 
-// Works on transposes: `upper_` starts as L^T, and Householder's reflections turn it into (L Q)^T.
+// `residual_factors`: a square root of the covariance that is left given z, with its principal components first. It
+// works on transposes: `upper_` starts as L^T, and Householder's reflections turn it into (L Q)^T.
 class ResidualFactors {
  public:
   using V = SmallMatrix::V;
