@@ -209,3 +209,12 @@ def test_intervals_cover_and_are_not_idly_wide_under_plain_monte_carlo(trade, un
     assert sum(each.low <= expected <= each.high for each in found) >= 53  # at 95%, fewer has a chance of 1%
     errors, stated = [each.value - expected for each in found], np.mean([each.stderr for each in found])
     assert 0.8 < stated / np.sqrt(np.mean(np.square(errors))) < 2
+
+
+def test_a_solution_and_a_validation_carry_a_looser_default_tolerance():
+    market, legs = pn.Market({"X": pn.Black(70, 0.35)}), pn.Average("X", [0.25, 0.3, 0.35])
+    knock_out = pn.Call(legs, 70, barrier=pn.Barrier("up_and_out", 85))
+    assert pn.solve(knock_out, market, "strike", 1.0).to_dict()["rtol"] == 2e-4
+    assert "rtol" not in pn.solve(pn.Call(legs, 70), market, "strike", 1.0).to_dict()
+    assert pn.validate(knock_out, market).to_dict()["rtol"] == 2e-4
+    assert pn.validate(knock_out, market, greeks="delta").to_dict()["rtol"] == 1e-3

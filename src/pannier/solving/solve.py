@@ -14,7 +14,7 @@ from pannier.core.checks.spec import parse, require
 from pannier.core.errors import InputError
 from pannier.core.method import Method, checked_method
 from pannier.core.progress import ProgressCallback, share_of
-from pannier.core.results import Estimate, figure, plus_minus
+from pannier.core.results import OPTIONAL, Estimate, figure, loosest_rtol, plus_minus
 from pannier.market.market import Market, risk_factors
 from pannier.problem.parts import parts_of
 from pannier.problem.strikes import with_checked_strikes, with_fixed_strikes
@@ -31,7 +31,7 @@ class Solution(Estimate):
     """The value of the unknown. Its interval is that of the trade's price, divided by the price's slope.
 
     `name` says whose strike, vol or correlation it is, and `others` are any further solutions of a trade with one
-    strike. `converged` and `biased` are those of the price there. `pricings` counts the values that were tried.
+    strike. `converged`, `rtol` and `biased` are those of the price there. `pricings` counts the values tried.
     """
 
     name: str
@@ -40,6 +40,7 @@ class Solution(Estimate):
     biased: bool
     pricings: int
     seconds: float
+    rtol: float | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
 
 
 def solve(
@@ -142,6 +143,7 @@ def _solution(
         biased=any(each.biased for each in prices),
         pricings=objective.pricings,
         seconds=time.perf_counter() - started,
+        rtol=loosest_rtol(prices),
     )
 
 
@@ -181,4 +183,16 @@ def _along_ladder(solutions: Sequence[Solution]) -> Solution:
     value, stderr, low, high = (figure(column, ladder=True) for column in columns)
     converged, biased = all(each.converged for each in solutions), any(each.biased for each in solutions)
     pricings, seconds = sum(each.pricings for each in solutions), sum(each.seconds for each in solutions)
-    return Solution(value, stderr, low, high, solutions[0].name, (), converged, biased, pricings, seconds)
+    return Solution(
+        value,
+        stderr,
+        low,
+        high,
+        solutions[0].name,
+        (),
+        converged,
+        biased,
+        pricings,
+        seconds,
+        rtol=loosest_rtol(solutions),
+    )

@@ -23,7 +23,7 @@ from pannier.core.checks.spec import FrozenDict, parse
 from pannier.core.errors import InputError
 from pannier.core.method import Method, checked_method
 from pannier.core.progress import each_trade, share_of
-from pannier.core.results import Estimate, Price, Progress
+from pannier.core.results import Estimate, Price, Progress, loosest_rtol
 from pannier.market.bumps import with_smile
 from pannier.market.market import Market
 from pannier.pricing.batch import Outcome
@@ -163,6 +163,7 @@ def _with_greeks(
                 compared[name] = dataclasses.replace(each, greeks_skipped=str(error))
     flags: dict[str, Any] = {
         "converged": validation.converged and simulated.converged,
+        "rtol": loosest_rtol([validation, simulated]),
         "biased": validation.biased or simulated.biased,
     }
     return dataclasses.replace(validation, approximations=FrozenDict(compared), greeks=nested(references), **flags)
