@@ -28,8 +28,8 @@ def _to_techniques(value: Any) -> str | tuple[str, ...]:
     return tuple(name for name in TECHNIQUES if name in names)
 
 
-class _DefaultRtol(float):
-    """The `rtol` of a method that gave none. Some estimators then choose a looser one, and report it."""
+class DefaultTolerance(float):
+    """A tolerance that the user did not give. Some estimators then choose a looser one, and report it."""
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
@@ -37,10 +37,10 @@ class _DefaultRtol(float):
 
 
 def _to_rtol(value: Any) -> float:
-    return value if isinstance(value, _DefaultRtol) else float(NON_NEGATIVE.convert(value))
+    return value if isinstance(value, DefaultTolerance) else float(NON_NEGATIVE.convert(value))
 
 
-_DEFAULT_RTOL = _DefaultRtol(1e-5)
+_DEFAULT_RTOL = DefaultTolerance(1e-5)
 _TECHNIQUES_SCHEMA = {"anyOf": [{"const": "auto"}, {"type": "array", "items": {"enum": list(TECHNIQUES)}}]}
 Paths: TypeAlias = Annotated[int, integer(FEWEST_PATHS, limits.PATHS)]
 
@@ -95,7 +95,7 @@ _DEFAULT = Method()
 
 def rtol_or(method: Method, default: float) -> float:
     """The `rtol` that the user gave, or else `default`."""
-    return default if isinstance(method.rtol, _DefaultRtol) else method.rtol
+    return default if isinstance(method.rtol, DefaultTolerance) else method.rtol
 
 
 def checked_method(method: Method | None) -> Method:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pannier.core.arrays import Floats
 from pannier.core.checks.spec import FrozenDict
-from pannier.core.results import Estimate, plain
+from pannier.core.results import OPTIONAL, Estimate, plain
 from pannier.risk.history.returns import HistoryUsed
 
 UNITS = {"vol": "a vol point", "correlation": "a point", "curve shape": "for 1% between months"}  # of `NotModelled`
@@ -51,7 +51,8 @@ class RevaluationError:
 class RiskCheck:
     """The outcome of the self-check, which re-priced `trades` trades in `scenarios` scenarios on `paths` paths.
 
-    If `corrected`, the `errors` have been removed from every result.
+    If `corrected`, the `errors` have been removed from every result. `tolerance` is what `within_tolerance` refers
+    to, if none was given and a barrier, best-of or worst-of needed a looser one than the default.
     """
 
     trades: int
@@ -60,6 +61,7 @@ class RiskCheck:
     errors: tuple[RevaluationError, ...]
     corrected: bool
     within_tolerance: bool
+    tolerance: float | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,6 @@ from pannier.core.checks.fields import (
     PROBABILITY,
     Checked,
     Flag,
-    Probability,
     integer,
     is_sequence,
     to_number,
@@ -25,6 +24,7 @@ from pannier.core.checks.messages import show, suggest
 from pannier.core.checks.spec import parse, spec
 from pannier.core.checks.spelling import fold, nearest_spelling
 from pannier.core.errors import InputError
+from pannier.core.method import DefaultTolerance
 from pannier.files.history import PriceHistory
 from pannier.market.estimation import ReturnKinds
 from pannier.risk.history.filtering import Decay
@@ -43,6 +43,10 @@ def _to_level(value: Any) -> float:
     if level < 0.5:
         raise InputError(f"{level:g} is below one half; for the worst {100 * level:g}% of outcomes write {1 - level:g}")
     return level
+
+
+def _to_tolerance(value: Any) -> float:
+    return value if isinstance(value, DefaultTolerance) else float(PROBABILITY.convert(value))
 
 
 def _to_levels(value: Any) -> tuple[float, ...]:
@@ -138,7 +142,7 @@ class Risk:
     revaluation: Annotated[str, Checked(_to_revaluation, {"enum": list(REVALUATIONS)})] = "conditioning"
     inner_paths: Annotated[int, integer(16, 2**24)] = 512
     check: Flag = True
-    tolerance: Probability = 1e-3
+    tolerance: Annotated[float, Checked(_to_tolerance, PROBABILITY.schema)] = DefaultTolerance(1e-3)
     stresses: Annotated[Sequence[Scenario], AfterValidator(tuple)] = ()
     positions: Annotated[Sequence[Position], AfterValidator(tuple)] = ()
     skip_failed: Flag = False

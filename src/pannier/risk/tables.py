@@ -127,7 +127,8 @@ def _check_summary(check: Mapping[str, Any] | None) -> str:
         f"trades re-priced: {check['trades']:,}, in {check['scenarios']:,} scenarios"
         + ", and the results corrected" * check["corrected"]
     )
-    return f"{done}; the error left is {'within' if check['within_tolerance'] else 'not within'} the tolerance"
+    tolerance = f"a tolerance of {100 * check['tolerance']:g}%" if check.get("tolerance") else "the tolerance"
+    return f"{done}; the error left is {'within' if check['within_tolerance'] else 'not within'} {tolerance}"
 
 
 def _largest_returns(entry: Mapping[str, Any]) -> str:

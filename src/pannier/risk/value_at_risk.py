@@ -15,10 +15,11 @@ from pannier.core.caveats import gathering_caveats, messages_of, release, report
 from pannier.core.checks.fields import Moment
 from pannier.core.checks.spec import FrozenDict, parse, require
 from pannier.core.errors import InputError
-from pannier.core.method import Method, checked_method
+from pannier.core.method import DefaultTolerance, Method, checked_method
 from pannier.core.progress import ProgressCallback
 from pannier.core.results import figure
 from pannier.cpu_fallback.host import serial_blas
+from pannier.estimators.path_budget import rounded_up
 from pannier.files.prices import labels_of, read_history
 from pannier.market.market import Market, history_caveats, unit_caveats
 from pannier.problem.smiles.convention import falling_back
@@ -43,6 +44,7 @@ from pannier.risk.sources import (
     with_vol_of_vol,
 )
 from pannier.risk.tail.by_proxy import scenario_profits
+from pannier.risk.tail.by_series import with_barrier_pricers
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.scenario_caveats import warn_of_tail_arbitrages, warn_of_touches
 from pannier.risk.tail.self_check import SelfCheck, self_check
@@ -51,6 +53,7 @@ from pannier.risk.tail.small_samples import with_small_sample
 # The revaluations that the self-check may correct. Whoever asks for an approximation wants its own figures.
 _CORRECTABLE = ("conditioning", "nested")
 _WORTH_CORRECTING = 0.1  # an error below this fraction of the tolerance is only reported
+_LOOSEST = 1e-2  # the default tolerance gives way no further than this
 _MOST_NAMED = 20  # failed trades in one error message
 
 
@@ -164,27 +167,35 @@ def _measure(
     stressed = measures.instant_scenarios(stresses_of(book, risk), book) if risk.stresses else None
     scenarios = scenarios_for(workers, book, risk, horizon)
     warn_of_calendar_spreads(workers, book, risk)
+    book, scenarios = with_barrier_pricers(workers, book, scenarios)
     profits, ratios = scenario_profits(workers, 0.7, book, scenarios, 1 - min(levels), risk.tolerance)
     loss_sample = LossSample(-profits if np.abs(profits).max() > book.rounding else np.zeros(len(profits)), ratios)
 
-    checked = None
+    checked, loosest = None, _loosest_tolerance(risk, book)
     if risk.check:
         is_correctable = risk.revaluation in _CORRECTABLE
         checked = self_check(
-            workers, book, scenarios, loss_sample, 1 - np.array(levels), risk.tolerance, is_correctable
+            workers,
+            book,
+            scenarios,
+            loss_sample,
+            1 - np.array(levels),
+            risk.tolerance,
+            is_correctable,
+            loosest > risk.tolerance,
         )
         is_significant = np.abs(checked.errors) > np.maximum(_WORTH_CORRECTING * checked.allowed, checked.uncertainties)
         if is_correctable and is_significant.any() and checked.position_count == len(book.positions):
             loss_sample = checked.corrected
     warn_of_tail_arbitrages(workers, book, scenarios, loss_sample, 1 - min(levels))
     warn_of_touches(workers, book, scenarios, 1 - max(levels))
-    missed = undrawn_excess(workers, scenarios, risk, loss_sample)
+    missed = undrawn_excess(workers, scenarios, risk, loss_sample if checked is None else checked.uncorrected)
     results = measures.measures(workers, book, scenarios, loss_sample, levels, checked)
     results = tuple(measures.with_undrawn_excess(missed, each, risk.tolerance) for each in results)
     results = tuple(with_small_sample(each, scenarios, loss_sample, method.confidence) for each in results)
     summary = None
     if checked is not None:
-        summary = _summarise_check(checked, loss_sample is checked.corrected, risk, results, method)
+        summary = _summarise_check(checked, loss_sample is checked.corrected, risk, loosest, results, method)
     result = ValueAtRisk(
         value=math.fsum(position.price for position in book.positions),
         measures=results,
@@ -251,8 +262,14 @@ def _warn_of(positions: Sequence[PreparedPosition]) -> None:
                 release(held)
 
 
+def _loosest_tolerance(risk: Risk, book: Book) -> float:
+    """The default may be out of reach for a payoff that keeps kinks after pre-integration, as it is for its price."""
+    has_leeway = isinstance(risk.tolerance, DefaultTolerance) and risk.revaluation in _CORRECTABLE
+    return _LOOSEST if has_leeway and any(each.is_piecewise for each in book.positions) else risk.tolerance
+
+
 def _summarise_check(
-    checked: SelfCheck, is_corrected: bool, risk: Risk, results: Sequence[RiskMeasure], method: Method
+    checked: SelfCheck, is_corrected: bool, risk: Risk, loosest: float, results: Sequence[RiskMeasure], method: Method
 ) -> RiskCheck:
     """Returns the self-check's public result, and warns if the revaluation's error may exceed the tolerance.
 
@@ -260,10 +277,14 @@ def _summarise_check(
     """
     known_errors = np.abs(checked.errors) * (not is_corrected)
     excess = (checked.uncertainties + known_errors) / checked.allowed
+    tolerance, needed = risk.tolerance, risk.tolerance * float(excess.max())
+    if tolerance < min(needed, loosest):
+        tolerance = rounded_up(min(needed, loosest))
+    allowed, excess = checked.allowed * tolerance / risk.tolerance, excess * (risk.tolerance / tolerance)
     widths = np.array([[each.high - each.low for each in (measure.var, measure.es)] for measure in results])
     # 0.4 of an interval's width is 80% of its half-width.
     excess_to_report = excess * (
-        (known_errors > np.maximum(checked.allowed, checked.uncertainties)) | (excess * checked.allowed > 0.4 * widths)
+        (known_errors > np.maximum(allowed, checked.uncertainties)) | (excess * allowed > 0.4 * widths)
     )
     if excess_to_report.max() > 1:
         row, column = np.unravel_index(excess_to_report.argmax(), excess_to_report.shape)
@@ -273,10 +294,16 @@ def _summarise_check(
         measure = f"{percent(risk.levels[row])} {('VaR', 'shortfall')[column]}"
         warn_user(
             f"revaluation: {risk.revaluation!r} may leave the {measure} wrong by "
-            f"{100 * risk.tolerance * excess_to_report.max():.2g}%, above the tolerance of {100 * risk.tolerance:g}%, "
+            f"{100 * tolerance * excess_to_report.max():.2g}%, above the tolerance of {100 * tolerance:g}%, "
             f"and its interval allows for that; {remedy}",
         )
     errors = measures.revaluation_errors(checked, risk.levels, method.confidence)
     return RiskCheck(
-        checked.position_count, len(checked.indices), checked.paths, errors, is_corrected, bool(excess.max() <= 1)
+        checked.position_count,
+        len(checked.indices),
+        checked.paths,
+        errors,
+        is_corrected,
+        bool(excess.max() <= 1),
+        tolerance=None if tolerance == risk.tolerance else tolerance,
     )

@@ -38,6 +38,7 @@ class PreparedPosition:
     backend: str
     warnings: tuple[HeldWarning, ...] = ()  # kept as data, since a position may be prepared in another process
     discretisation: DiscretisationError | None = None
+    is_piecewise: bool = False  # it is a barrier, a best-of or a worst-of
 
 
 @dataclasses.dataclass(frozen=True)

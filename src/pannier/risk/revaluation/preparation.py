@@ -21,6 +21,7 @@ from pannier.kernels.backend import Backend
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.price import general_price
 from pannier.pricing.stacked import stacked_prices
+from pannier.problem.piecewise import PiecewisePayoff
 from pannier.risk.revaluation import exposures
 from pannier.risk.revaluation.aged_trade import AgedTrade, on_host, with_law
 from pannier.risk.revaluation.approximations import approximation_pricer
@@ -196,6 +197,7 @@ def _prepare_one(
         exposure,
         backend.name,
         discretisation=DiscretisationError.of(today, aged),
+        is_piecewise=isinstance(today.problem.payoff, PiecewisePayoff),
     ), nodes
 
 

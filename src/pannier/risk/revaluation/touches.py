@@ -42,8 +42,8 @@ class Touches:
         if not (isinstance(first, ContinuousBarrier) and isinstance(later, ContinuousBarrier) and horizon):
             return None
         assert later.barrier is not None
-        known, values_today, constants_today = _watched(today, first)
-        times, weights, constants = _watched(aged, later)
+        known, values_today, constants_today = watched_dates(today, first)
+        times, weights, constants = watched_dates(aged, later)
         is_past = times <= horizon + 2 * INSTANT
         times, weights, constants = times[is_past], weights[is_past], constants[is_past]
         if not first.starts_later:
@@ -74,7 +74,7 @@ class Touches:
         return log_returns[self.row] * self.cycles % 1.0 > 1 - self.probabilities(log_returns)
 
 
-def _watched(aged: AgedTrade, payoff: ContinuousBarrier) -> tuple[Floats, Floats, Floats]:
+def watched_dates(aged: AgedTrade, payoff: ContinuousBarrier) -> tuple[Floats, Floats, Floats]:
     """Returns each watched date's time, the forwards of its terms, and its constant."""
     rows, links = payoff.watched[:, 0], aged.jacobian.links
     weights = rows[:, aged.problem.sum_index] * aged.terms.forwards

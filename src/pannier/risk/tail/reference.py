@@ -6,6 +6,7 @@ randomisation, and a *market group* is the scenarios that share one set of corre
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from pannier.core.arrays import Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.risk.revaluation.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.barrier_pricer import BarrierPricer
 from pannier.risk.revaluation.book import SETUP_COST, Book, Valuation
 from pannier.risk.revaluation.holdings import Holding
 from pannier.risk.revaluation.inner_estimator import SCRAMBLES
@@ -69,11 +71,16 @@ def reference_profits(
         host_log_returns(workers, scenarios.generator, indices),
     )
     shared = _SharedInputs(today, groups, book.risk_factors, moves, paths)
+    # A pricer that was fitted to these scenarios has a reference of its own.
+    fitted = {at: each.pricer for at, each in enumerate(book.positions) if isinstance(each.pricer, BarrierPricer)}
+    costs[list(fitted)] = 0.0
     # Scenarios in a task: at least 32, and otherwise as many as cost eight ordinary tasks for the costliest position.
     width = min(count, max(32, int(8 * PIECE_COST / max(costs.max(), 1.0))))
     # Options with as many terms cost about the same, and in one task they share a stack. Its setup asks for long tasks.
     order = costs.argsort(kind="stable")
-    position_batches = batches(((costs[order] * width + SETUP_COST / 4 / speed * min(width, len(groups))) / 2).tolist())
+    order = order[~np.isin(order, list(fitted))]
+    task_costs = (costs[order] * width + SETUP_COST / 4 / speed * min(width, len(groups))) / 2
+    position_batches = batches(task_costs.tolist()) if len(order) else []
     places = [
         (order[positions], slice(first, min(first + width, count)))
         for first in range(0, count, width)
@@ -85,10 +92,16 @@ def reference_profits(
         _profits, shared, tasks, progress_share, is_python=bool(costs.mean() * count < SETUP_COST / 4)
     )
     replicates, by_position = np.zeros((SCRAMBLES, count)), np.empty((len(holdings), count))
-    for profits, (positions, part) in zip(results, places, strict=True):
+    of_fitted = workers.map(_fitted_profits, paths, [(each, moves[book.rows[at]]) for at, each in fitted.items()], 0.0)
+    places += [(np.array([at]), slice(count)) for at in fitted]
+    for profits, (positions, part) in zip(itertools.chain(results, of_fitted), places, strict=True):
         replicates[:, part] += (profits if weights is None else weights[positions, None, None] * profits).sum(axis=0)
         by_position[positions, part] = profits.mean(axis=1)
     return ReferenceProfits(replicates, by_position)
+
+
+def _fitted_profits(paths: int, task: tuple[BarrierPricer, Floats], backend: Backend) -> Floats:
+    return task[0].reference_profits(backend, task[1], paths)[None]
 
 
 def _profits(shared: _SharedInputs, task: tuple[Sequence[Holding], slice], backend: Backend) -> Floats:

@@ -39,6 +39,7 @@ _BUDGET = 1.5e9  # for one round, in the units of `Pricer.cost`; the revaluation
 # The fraction of each half-width that is expected to remain with twice the paths, and with twice the sample.
 _PATHS_SHRINKAGE, _SAMPLE_SHRINKAGE = 0.65, 0.75
 _GOAL = 0.25  # the fraction of the tolerance that each of the two half-widths should reach
+_GOAL_WITH_LEEWAY = 0.7
 _SCREENING_GOAL = 0.7  # screening is enough if it bounds the error by this fraction of the tolerance
 
 
@@ -85,10 +86,12 @@ def self_check(
     probabilities: Floats,
     tolerance: float,
     may_refine: bool,
+    has_leeway: bool = False,
 ) -> SelfCheck:
     """Measures the revaluation's error in VaR and shortfall at the tail `probabilities`.
 
     Without `may_refine` there is one round, which is enough to warn about a revaluation that will not be corrected.
+    A tolerance that `has_leeway` may be loosened afterwards, so it needs less margin.
     """
     is_nested = book.valuation.revaluation == "nested"
     fewest_paths = max(_FIRST_PATHS, 4 * book.valuation.inner_paths * is_nested)
@@ -118,7 +121,7 @@ def self_check(
         result = _measure_errors(book, loss_sample, probabilities, tolerance, indices, paths, strata, reference)
         # Each half-width over its goal, at the worst figure.
         path_ratio, sampling_ratio = (
-            float((part / result.allowed).max()) / _GOAL
+            float((part / result.allowed).max()) / (_GOAL_WITH_LEEWAY if has_leeway else _GOAL)
             for part in (result.path_half_widths, result.sampling_half_widths)
         )
         if not may_refine or round_ + 1 == _ROUNDS or max(path_ratio, sampling_ratio) <= 1:
@@ -160,7 +163,8 @@ def _measure_errors(
     replicates = -reference.replicates - loss_sample.losses[indices]
     # Differences within rounding are not errors. Nor is the reference's Monte Carlo noise on a fully hedged book.
     noise_allowance = 0.0 if loss_sample.losses.any() else 8 * replicates.std(axis=0, ddof=1) / math.sqrt(SCRAMBLES)
-    if (np.abs(replicates.mean(axis=0)) <= book.rounding + noise_allowance).all():
+    differences = np.abs(replicates if loss_sample.losses.any() else replicates.mean(axis=0))
+    if (differences <= book.rounding + noise_allowance).all():
         replicates = np.zeros_like(replicates)
     corrections, losses = replicates.mean(axis=0), loss_sample.losses.copy()
     losses[indices] += corrections

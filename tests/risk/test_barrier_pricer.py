@@ -1,0 +1,129 @@
+"""The default VaR of barrier options, against `price` on moved and aged markets."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import pannier as pn
+from pannier.risk.revaluation import barrier_pricer
+from pannier.risk.revaluation.sparse_interpolation import Axes, SparseSeries
+
+DAY, PATHS = 1 / 250, pn.Method(paths=1 << 16)
+SMILE = np.array([[0.41, 0.375, 0.35, 0.335, 0.328]])
+
+
+def market(a=0.0, b=0.0, shift=0.0, *, elapsed=0.0, has_smile=False, fixings=None):
+    vol = pn.VolSurface([1 - elapsed], SMILE + shift, strikes=[50, 60, 70, 80, 90]) if has_smile else 0.35 + shift
+    assets = {"A": pn.Black(70 * (1 + a), vol), "B": pn.Black(74 * (1 + b), 0.32)}
+    return pn.Market(assets, 0.9, fixings=fixings or {})
+
+
+def trade(name, elapsed=0.0, quantity=1):
+    a, b = (pn.Average(each, 0.25 + np.arange(8) / 100 - elapsed) for each in "AB")
+    span = pn.Schedule(0, 0.32 - elapsed, "continuous")
+    legs, strike, barrier = {
+        "knock-out": (a, 70, pn.Barrier("up_and_out", 85)),
+        "knock-in": (a, 70, pn.Barrier("up_and_in", 85, rebate=1)),
+        "running average": (a, 70, pn.Barrier("up_and_out", 85, watch="running_average")),
+        "spread": (b - a, 4, pn.Barrier("up_and_out", 10)),
+        "best-of": (pn.Max(a, b), 74, pn.Barrier("up_and_out", 90)),
+        "continuous": (a, 70, pn.Barrier("up_and_out", 85, schedule=span, touched=False)),
+    }[name]
+    return pn.Call(legs, strike, barrier=barrier, quantity=quantity)
+
+
+@pytest.mark.parametrize(
+    ("name", "vol_of_vol"),
+    [
+        *((name, 0.0) for name in ("knock-out", "knock-in", "running average", "spread", "best-of", "continuous")),
+        ("knock-out", 0.02),
+    ],
+)
+def test_the_losses_are_those_of_pricing_the_aged_trade(name, vol_of_vol):
+    moves = np.random.default_rng(1).normal(0, [0.022, 0.01, vol_of_vol], (200, 3))
+    moves[:, 1] += 0.8 * moves[:, 0]
+    given = [pn.Scenario({"A": a, "B": b}, vol_shifts={"A": x} if x else {}) for a, b, x in moves]
+    found = pn.value_at_risk([trade(name)], market(), horizon=DAY, scenarios=given, confidence=0.95)
+    today = pn.price(trade(name), market(), PATHS)
+    assert found.value == pytest.approx(today.value, rel=2e-3)
+    for at in found.pnl.argsort()[[0, 10, 100, 199]]:
+        later = pn.price(trade(name, DAY), market(*moves[at]), PATHS)
+        allowed = 4 * np.hypot(later.stderr, today.stderr) + 3e-3 * found.var.value
+        assert found.pnl[at] == pytest.approx(later.value - today.value, abs=allowed)
+
+
+def test_the_losses_follow_a_smile():
+    returns = np.linspace(-0.07, 0.07, 60)
+    given, start = [pn.Scenario({"A": each}) for each in returns], market(has_smile=True)
+    found = pn.value_at_risk([trade("knock-out")], start, horizon=0, scenarios=given, confidence=0.9)
+    values = np.array([pn.price(trade("knock-out"), market(x, has_smile=True)).value for x in (*returns[::19], 0)])
+    assert found.pnl[::19] == pytest.approx(values[:-1] - values[-1], abs=3e-3 * found.var.value)
+
+
+@pytest.mark.parametrize(
+    ("kind", "watch"), [("up_and_out", "price"), ("up_and_in", "price"), ("up_and_out", "running_average")]
+)
+def test_a_fixing_within_the_horizon_accrues_and_may_touch(kind, watch):
+    def on(date, price, **more):
+        return pn.Market({"A": pn.Black(price, 0.35)}, date=date, **more)
+
+    dates = ["2026-06-02", "2026-06-09", "2026-06-16", "2026-06-23"]
+    own = pn.Call(pn.Average("A", dates), 69, barrier=pn.Barrier(kind, 73, watch=watch, rebate=0.2))
+    returns, start = np.linspace(-0.06, 0.06, 100), on("2026-06-01", 70)
+    found = pn.value_at_risk([own], start, horizon=dates[0], scenarios=list(map(pn.Scenario, returns)), confidence=0.9)
+    today = pn.price(own, start).value
+    for at in (0, 40, 80, 90, 99):  # the last two touch
+        price = 70 * (1 + returns[at])
+        later = pn.price(own, on(dates[0], price, fixings={"A": {dates[0]: price}})).value
+        assert found.pnl[at] == pytest.approx(later - today, abs=3e-3 * np.abs(found.pnl).max())
+
+
+@pytest.mark.parametrize("quantity", [1, -1])
+def test_the_default_var_is_the_loss_at_the_quantile_of_the_price(quantity):
+    """The value rises with the price, so VaR needs only one repricing. A warning would fail the test."""
+    found = pn.value_at_risk([trade("knock-out", quantity=quantity)], market(), horizon=DAY)
+    deviation, method = 0.35 * DAY**0.5, pn.Method(rtol=2e-5)
+    change = np.expm1(quantity * norm.ppf(0.01) * deviation - deviation**2 / 2)
+    later, today = (
+        pn.price(trade("knock-out", DAY), market(change), method),
+        pn.price(trade("knock-out"), market(), method),
+    )
+    assert found.var.value == pytest.approx(quantity * (today.value - later.value), abs=3 * found.var.stderr)
+    assert found.var.stderr < 2e-3 * found.var.value
+    assert found.check.within_tolerance
+
+
+def test_the_self_check_corrects_a_poor_series(monkeypatch):
+    right = pn.value_at_risk([trade("knock-out")], market(), horizon=DAY, scenarios=2_048)
+    monkeypatch.setattr(barrier_pricer, "_MOST_NODES", 3)
+    monkeypatch.setattr(barrier_pricer, "_MOST_ERROR", 1.0)
+    found = pn.value_at_risk([trade("knock-out")], market(), horizon=DAY, scenarios=2_048)
+    assert found.check.corrected
+    assert abs(found.check.errors[0].var.value) > 3e-3 * right.var.value
+    assert found.var.value == pytest.approx(right.var.value, rel=1e-3)
+
+
+def test_only_the_default_tolerance_is_loosened(monkeypatch):
+    monkeypatch.setattr("pannier.risk.tail.self_check._ROUNDS", 1)
+    run = {"trades": [trade("best-of")], "market": market(), "horizon": DAY, "scenarios": 4_096}
+    loose, given = pn.value_at_risk(**run), pn.value_at_risk(**run, tolerance=1e-3)
+    assert loose.check.within_tolerance
+    assert 1e-3 < loose.to_dict()["check"]["tolerance"] <= 1e-2
+    assert not given.check.within_tolerance
+    assert "tolerance" not in given.to_dict()["check"]
+
+
+def test_a_series_finds_the_axes_that_matter():
+    def function(points):
+        return np.exp(0.3 * points[0]) * (1 + 0.1 * points[1]) + np.sin(0.2 * points[2])
+
+    points = np.random.default_rng(0).standard_normal((4, 2_000))
+    points = np.vstack([points, points[0] - points[1]])
+    axes = Axes.of(points, np.eye(5)[0])
+    series = SparseSeries.fitted(lambda point: np.full(2, function(point)), axes, points, 1e-5, 200)
+    assert len(axes.knots) == 4
+    assert len(series.degrees) < 100
+    assert series(points)[0] == pytest.approx(function(points), abs=1e-3)
+    assert series.refitted(lambda point: 2 * function(point)[None])(points)[0] == pytest.approx(2 * series(points)[0])
+    assert axes.covers(points).all()
+    assert not axes.covers(np.array([[9.0, 0, 0, 0, 9], [0, 0, 0, 0, 1]]).T).any()
