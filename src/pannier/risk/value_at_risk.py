@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 
 from pannier.contracts.trades import Trade
-from pannier.core.caveats import gathering_caveats, messages_of, release, report, warn_user
+from pannier.core.caveats import gathering_caveats, messages_of, release, report
 from pannier.core.checks.fields import Moment
 from pannier.core.checks.spec import FrozenDict, parse, require
 from pannier.core.errors import InputError
-from pannier.core.method import DefaultTolerance, Method, checked_method
+from pannier.core.method import Method, checked_method
 from pannier.core.progress import ProgressCallback
 from pannier.core.results import figure
 from pannier.cpu_fallback.host import serial_blas
-from pannier.estimators.path_budget import rounded_up
 from pannier.files.prices import labels_of, read_history
 from pannier.market.market import Market, history_caveats, unit_caveats
 from pannier.problem.smiles.convention import falling_back
 from pannier.risk import measures
 from pannier.risk.calendar_spreads import warn_of_calendar_spreads
+from pannier.risk.check_summary import CORRECTABLE, loosest_tolerance, summarise_check
 from pannier.risk.horizon import horizon_caveats, horizon_of
 from pannier.risk.not_modelled import not_modelled
-from pannier.risk.results import RiskCheck, RiskMeasure, ValueAtRisk, percent
+from pannier.risk.results import ValueAtRisk
 from pannier.risk.revaluation.book import Book, PreparedPosition, Valuation, prepare
 from pannier.risk.revaluation.holdings import holdings_of
 from pannier.risk.revaluation.workers import Workers
@@ -47,13 +47,10 @@ from pannier.risk.tail.by_proxy import scenario_profits
 from pannier.risk.tail.by_series import with_barrier_pricers
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.scenario_caveats import warn_of_tail_arbitrages, warn_of_touches
-from pannier.risk.tail.self_check import SelfCheck, self_check
+from pannier.risk.tail.self_check import self_check
 from pannier.risk.tail.small_samples import with_small_sample
 
-# The revaluations that the self-check may correct. Whoever asks for an approximation wants its own figures.
-_CORRECTABLE = ("conditioning", "nested")
 _WORTH_CORRECTING = 0.1  # an error below this fraction of the tolerance is only reported
-_LOOSEST = 1e-2  # the default tolerance gives way no further than this
 _MOST_NAMED = 20  # failed trades in one error message
 
 
@@ -171,9 +168,9 @@ def _measure(
     profits, ratios = scenario_profits(workers, 0.7, book, scenarios, 1 - min(levels), risk.tolerance)
     loss_sample = LossSample(-profits if np.abs(profits).max() > book.rounding else np.zeros(len(profits)), ratios)
 
-    checked, loosest = None, _loosest_tolerance(risk, book)
+    checked, loosest = None, loosest_tolerance(risk, book)
     if risk.check:
-        is_correctable = risk.revaluation in _CORRECTABLE
+        is_correctable = risk.revaluation in CORRECTABLE
         checked = self_check(
             workers,
             book,
@@ -195,7 +192,7 @@ def _measure(
     results = tuple(with_small_sample(each, scenarios, loss_sample, method.confidence) for each in results)
     summary = None
     if checked is not None:
-        summary = _summarise_check(checked, loss_sample is checked.corrected, risk, loosest, results, method)
+        summary = summarise_check(checked, loss_sample is checked.corrected, risk, loosest, results, method)
     result = ValueAtRisk(
         value=math.fsum(position.price for position in book.positions),
         measures=results,
@@ -260,50 +257,3 @@ def _warn_of(positions: Sequence[PreparedPosition]) -> None:
         if held := [each for position in (first, *others) for each in position.warnings]:
             with gathering_caveats(dataclasses.replace(first.holding.item, id=first.holding.name)):
                 release(held)
-
-
-def _loosest_tolerance(risk: Risk, book: Book) -> float:
-    """The default may be out of reach for a payoff that keeps kinks after pre-integration, as it is for its price."""
-    has_leeway = isinstance(risk.tolerance, DefaultTolerance) and risk.revaluation in _CORRECTABLE
-    return _LOOSEST if has_leeway and any(each.is_piecewise for each in book.positions) else risk.tolerance
-
-
-def _summarise_check(
-    checked: SelfCheck, is_corrected: bool, risk: Risk, loosest: float, results: Sequence[RiskMeasure], method: Method
-) -> RiskCheck:
-    """Returns the self-check's public result, and warns if the revaluation's error may exceed the tolerance.
-
-    A measured error above the tolerance always warns. Mere uncertainty warns only if it is also most of the interval.
-    """
-    known_errors = np.abs(checked.errors) * (not is_corrected)
-    excess = (checked.uncertainties + known_errors) / checked.allowed
-    tolerance, needed = risk.tolerance, risk.tolerance * float(excess.max())
-    if tolerance < min(needed, loosest):
-        tolerance = rounded_up(min(needed, loosest))
-    allowed, excess = checked.allowed * tolerance / risk.tolerance, excess * (risk.tolerance / tolerance)
-    widths = np.array([[each.high - each.low for each in (measure.var, measure.es)] for measure in results])
-    # 0.4 of an interval's width is 80% of its half-width.
-    excess_to_report = excess * (
-        (known_errors > np.maximum(allowed, checked.uncertainties)) | (excess * allowed > 0.4 * widths)
-    )
-    if excess_to_report.max() > 1:
-        row, column = np.unravel_index(excess_to_report.argmax(), excess_to_report.shape)
-        remedy = 'use revaluation "conditioning"'
-        if risk.revaluation in _CORRECTABLE:
-            remedy = 'raise inner_paths, with revaluation "nested" for options, or loosen tolerance'
-        measure = f"{percent(risk.levels[row])} {('VaR', 'shortfall')[column]}"
-        warn_user(
-            f"revaluation: {risk.revaluation!r} may leave the {measure} wrong by "
-            f"{100 * tolerance * excess_to_report.max():.2g}%, above the tolerance of {100 * tolerance:g}%, "
-            f"and its interval allows for that; {remedy}",
-        )
-    errors = measures.revaluation_errors(checked, risk.levels, method.confidence)
-    return RiskCheck(
-        checked.position_count,
-        len(checked.indices),
-        checked.paths,
-        errors,
-        is_corrected,
-        bool(excess.max() <= 1),
-        tolerance=None if tolerance == risk.tolerance else tolerance,
-    )
