@@ -228,3 +228,13 @@ def test_value_at_risk_of_in_plus_out_is_that_of_the_plain_option():
     keys = {"horizon": 0.15, "scenarios": {"A": np.linspace(-0.2, 0.2, 31)}, "confidence": 0.8}
     found, expected = (pn.value_at_risk(book, PAIR, **keys) for book in (both, [pn.Call(A, 100)]))
     assert np.array(found.pnl) == pytest.approx(np.array(expected.pnl), abs=0.1)
+
+
+def test_a_nearly_worthless_knock_out_is_judged_beside_the_plain_option():
+    market, legs = pn.Market({"X": pn.Black(70, 0.35)}), pn.Average("X", 0.25 + np.arange(21) / 250)
+    knock_out = pn.Call(legs, 88.5, barrier=pn.Barrier("up_and_out", 90))
+    found = pn.price(knock_out, market)
+    assert (found.converged, found.rtol) == (True, 5e-3)
+    assert 5e-3 * found.value < found.high - found.value < 1e-5 * pn.price(pn.Call(legs, 88.5), market).value
+    with pytest.warns(pn.ConvergenceWarning, match="not converged"):
+        pn.price(knock_out, market, pn.Method(max_paths=1 << 16))

@@ -38,7 +38,8 @@ class Tolerance(NamedTuple):
         If it `has_bias` that was added after the stopping rule's test, the method's own is tested again too.
         """
         needed = float((run.half_widths / np.maximum(sizes, 1e-200)).max(where=run.half_widths > run.atol, initial=0.0))
-        if (self.loosest == method.rtol and not has_bias) or (run.converged and needed <= method.rtol):
+        is_usual = run.converged and needed <= method.rtol and run.rtol is None
+        if (self.loosest == method.rtol and not has_bias) or is_usual:
             return run
         if run.converged and needed > self.loosest and method.paths is None:
             warn_user(
@@ -48,7 +49,7 @@ class Tolerance(NamedTuple):
             )
         if self.loosest == method.rtol:
             return dataclasses.replace(run, converged=False)
-        rtol = rounded_up(min(max(needed, self.aim), self.loosest))
+        rtol = rounded_up(min(max(needed, run.rtol or self.aim), self.loosest))
         return dataclasses.replace(run, converged=run.converged and needed <= rtol, rtol=rtol)
 
 

@@ -47,12 +47,14 @@ def converge(
     allowed: ToleranceRule | None = None,
     progress: ProgressCallback | None = None,
     leeway: float = 1.0,
+    negligible: Callable[[], float] | None = None,
 ) -> Run:
     """Runs `estimator` for `method.paths` paths or, if that is None, to the tolerance or the cap on paths.
 
     `allowed` maps the outputs' values to acceptable half-widths, by default `rtol` of each. An error within `atol`, or
     a negligible one, is always acceptable. A run that misses the tolerance warns, unless its paths were fixed.
     One that reaches the cap is accepted within `leeway` times the tolerance, which `Tolerance.reported` must then say.
+    Failing that, it is accepted within the error that `negligible` returns.
     """
     simulation = _Simulation(
         estimator, backend, method, allowed or (lambda values: method.rtol * np.abs(values)), progress
@@ -70,6 +72,8 @@ def converge(
     if not run.converged and leeway > 1:
         is_near = run.half_widths <= np.maximum(leeway * simulation.allowed(run.values), simulation.atol)
         run = dataclasses.replace(run, converged=bool(is_near.all()))
+        if not run.converged and negligible is not None and (run.half_widths <= (atol := negligible())).all():
+            run = dataclasses.replace(run, converged=True, atol=atol, rtol=leeway * method.rtol)
     if not run.converged:
         warn_user(simulation.warning_message(run, leeway))
     return run

@@ -40,7 +40,9 @@ def price_on(
     tolerance, limited = default_tolerance(method, problem.payoff), with_price_budget(method, estimator)
     if tolerance.aim != method.rtol:
         limited = dataclasses.replace(limited, rtol=tolerance.aim)
-    run = converge(estimator, backend, limited, progress=progress, leeway=tolerance.leeway)
+    run = converge(
+        estimator, backend, limited, progress=progress, leeway=tolerance.leeway, negligible=lambda: _negligible(problem)
+    )
     if problem.covariance.drivers.normal and not problem.payoff.is_linear:
         run = dataclasses.replace(run, stderr=run.stderr + problem.normal_bias(run.values) / run.quantile)
     if problem.discretisation is not None:
@@ -57,6 +59,13 @@ def price_on(
     seconds, fits = time.perf_counter() - started, problem.smile_fits
     name = "gpu" if run.on_gpu else backend.name
     return Price(*figures, run.paths, run.converged, name, seconds, estimator.biased, rtol=run.rtol, smile_fit=fits)
+
+
+def _negligible(problem: Problem) -> float:
+    """A nearly worthless barrier option need be no more accurate than the plain option is by default."""
+    from pannier.estimators.variance_reduction.parities import plain_value
+
+    return Method.rtol * plain_value(problem)
 
 
 def estimator_for(problem: Problem, method: Method, backend: Backend) -> Estimator:

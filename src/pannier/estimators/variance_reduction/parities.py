@@ -125,6 +125,14 @@ def rare_remainder(
     return dataclasses.replace(estimator, event_size=np.maximum(estimator.event_size, _LEAST_EVENT * size * units))
 
 
+def plain_value(problem: Problem) -> float:
+    """Roughly what a barrier option would be worth with no barrier, without its sign. It is 0 for any other payoff."""
+    if not isinstance(problem.payoff, BarrierPayoff) or not 0 < len(problem.forwards) <= _MOST_TERMS:
+        return 0.0
+    plain = dataclasses.replace(problem.payoff, barrier=None)
+    return abs(problem.scale * float(np.mean(plain.value(*_trial_sums(problem)))))
+
+
 def _size(payoff: BarrierPayoff, sums: Floats) -> float:
     return 1.0 if payoff.plain.digital else float((payoff.averages[0] @ sums).std())
 
