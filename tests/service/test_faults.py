@@ -4,12 +4,19 @@ import contextlib
 import http.client
 import json
 import shutil
+import socket
+import tempfile
+import time
+from pathlib import Path
 
 import psutil
 import pytest
 
 import pannier as pn
 from benchmarks.servers import Server, until
+from pannier.service import worker
+from pannier.service.messages import Task, TaskStatus
+from tests.optional import need
 from tests.service.conftest import http_client
 from tests.service.jobs import ENDLESS, bulky_job, job, job_worker, metric, submit, timeless, under_way, why_waiting
 
@@ -45,14 +52,14 @@ def _check_done(client, ids, jobs):
 
 def test_jobs_wait_while_the_server_has_no_file_descriptors(frail):
     (server, client, blocker), jobs = frail, [job(seed) for seed in range(9)]
-    ids, worker = [client.submit("price", each) for each in jobs], job_worker(server, blocker)
+    ids, process = [client.submit("price", each) for each in jobs], job_worker(server, blocker)
     limits, before = server.process.rlimit(psutil.RLIMIT_NOFILE), len(server.events("work failed"))
     with contextlib.closing(http.client.HTTPConnection(server.url.removeprefix("http://"), timeout=90)) as early:
         early.connect()
         client.status(blocker)  # by its answer, the connection before it has been accepted
         server.process.rlimit(psutil.RLIMIT_NOFILE, (3, limits[1]))
         try:
-            worker.kill()
+            process.kill()
             failures = until(lambda: len(found := server.events("work failed")[before:]) > 3 and found)
             early.request("GET", "/ready")
             ready = early.getresponse()
@@ -69,10 +76,55 @@ def test_jobs_wait_while_the_server_has_no_file_descriptors(frail):
 def test_workers_start_without_the_temporary_folder_or_the_process_they_came_from(frail):
     (server, client, blocker), jobs = frail, [job(seed) for seed in range(9)]
     ids = [client.submit("price", each) for each in jobs]
-    shutil.rmtree(server.temporary)
+    shutil.rmtree(server.temporary, ignore_errors=True)
     job_worker(server, blocker).parent().kill()
     client.delete(blocker)
     _check_done(client, ids, jobs)
+
+
+def test_connections_that_take_every_file_descriptor_do_not_flood_the_log(frail_server):
+    server, address = frail_server, ("127.0.0.1", int(frail_server.url.rpartition(":")[2]))
+    limits, began = server.process.rlimit(psutil.RLIMIT_NOFILE), time.monotonic()
+
+    def refusals():
+        return server.log.read_text().count("out of system resource")
+
+    before = refusals()
+    with http_client(server) as http, contextlib.ExitStack() as exits:
+        http.get("/health")
+        server.process.rlimit(psutil.RLIMIT_NOFILE, (3, limits[1]))
+        exits.callback(server.process.rlimit, psutil.RLIMIT_NOFILE, limits)
+        exits.enter_context(socket.create_connection(address))
+        until(lambda: refusals() > before)
+        response = http.get("/openapi.json")  # its first use opens files
+    assert (response.status_code, response.headers["Retry-After"]) == (503, "5")
+    assert refusals() - before <= 2 * (1 + time.monotonic() - began)  # asyncio pauses for a second after each
+    assert pn.ServiceClient(server.url).ready()["status"] == "ready"
+
+
+def test_a_workbook_is_written_after_the_temporary_folder_is_removed(frail_server):
+    need("openpyxl")
+    frail_server.temporary.mkdir(exist_ok=True)
+    upload = {"command": "price", "files": [], "job": job(), "outputs": ["workbook"]}
+    with http_client(frail_server) as http:
+        for _ in range(2):
+            result = pn.ServiceClient(frail_server.url).wait(http.post("/v1/jobs", json=upload).json()["id"])
+            assert (list(result["outputs"]), result["output_errors"]) == (["workbook"], {})
+            assert http.post("/v1/uploads/workbook", json=upload).status_code == 200
+            shutil.rmtree(frail_server.temporary, ignore_errors=True)
+
+
+@pytest.mark.parametrize(("is_temporary", "status"), [(True, TaskStatus.NO_WORKER), (False, TaskStatus.BROKEN)])
+def test_a_temporary_folder_lost_during_a_task_is_not_its_fault(tmp_path, monkeypatch, is_temporary, status):
+    def write(*_):
+        folder = Path(tempfile.gettempdir())
+        folder.rmdir()
+        ((folder if is_temporary else folder / "other") / "sheet.xml").touch()
+
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    monkeypatch.setitem(worker.ACTIONS, "request", write)
+    assert worker.run_task(Task(b"", 1.0), None).status is status
 
 
 def test_a_full_queue_is_not_ready_and_still_answers_a_repeat(frail):

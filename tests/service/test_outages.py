@@ -1,7 +1,10 @@
 """Jobs on a cluster, through the loss of its scheduler and through every fault together."""
 
 import contextlib
+import json
 import random
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -43,6 +46,16 @@ def test_jobs_wait_for_an_absent_scheduler(tmp_path, scheduler):
         )
         assert client.ready()["status"] == "ready"
         assert metric(http, "pannier_queue_age_seconds") == 0
+
+
+def test_dasks_errors_are_logged_as_json():
+    need("distributed")
+    code = (
+        "import distributed.client, pannier.service.logs as logs; logs.start_logging(); "
+        "distributed.client.logger.info('unwanted'); distributed.client.logger.error('lost')"
+    )
+    entry = json.loads(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stderr)
+    assert (entry["level"], entry["event"]) == ("error", "lost")
 
 
 def test_200_jobs_all_finish_under_kills_a_full_disk_and_an_absent_scheduler(tmp_path, scheduler):

@@ -6,12 +6,13 @@ import datetime
 import json
 import signal
 import sqlite3
+import time
 
 import pytest
 
 import pannier as pn
 from benchmarks.servers import Server, until
-from pannier.service import request_runner
+from pannier.service import request_runner, scheduling
 from pannier.service.messages import HttpError, Task, TaskResult, TaskStatus
 from pannier.service.settings import Settings
 from tests.service.conftest import http_client
@@ -66,6 +67,18 @@ def test_no_number_of_long_jobs_holds_up_a_short_one(client, server):
     finally:
         for job_id in long_ids:
             client.delete(job_id)
+
+
+def test_a_short_job_does_not_wait_for_each_of_many_long_ones_to_be_tried():
+    jobs, settings, order = [scheduling.PendingJob(str(n), 0.0) for n in range(30)], Settings(), []
+    while started := scheduling.next_to_start(jobs, settings):
+        order.append(int(started.id))
+        started.task, started.started = "running", time.monotonic() - 2 * scheduling.LONG_SECONDS
+        if stopped := scheduling.next_to_stop(jobs, settings):
+            stopped.task = None
+            stopped.leave_place(None)
+    assert order == [0, 1, 2, *range(29, 2, -1)]
+    assert scheduling.next_to_start(jobs[1:], settings) is jobs[2]  # the other places still go in order
 
 
 def test_a_job_is_charged_only_its_share_of_the_time_in_which_another_overtakes_it(tmp_path):

@@ -19,6 +19,7 @@ from pannier.service.settings import Settings
 
 _GRACE_SECONDS = 1.0
 _POLL_SECONDS = 0.1
+BACKLOG = 2048  # connections that may wait to be accepted, as is uvicorn's default
 
 
 class HttpServer(uvicorn.Server):
@@ -32,10 +33,21 @@ class HttpServer(uvicorn.Server):
                 access_log=False,
                 server_header=False,
                 proxy_headers=False,
+                backlog=1,  # see `startup`
             )
         )
         self._runner, self._seconds = runner, settings.request_seconds + 2 * _GRACE_SECONDS
         self.on_stop: Callable[[], object] = lambda: None
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        """Sets the real backlog, of which asyncio is not told.
+
+        With no file descriptors left, asyncio logs an error and sets a timer for each place in the backlog that it
+        knows of. That would stall the server, and write ten megabytes of log a second.
+        """
+        await super().startup(sockets)
+        for listener in sockets or ():
+            listener.listen(BACKLOG)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         began, self._runner.is_stopping = time.monotonic(), True

@@ -22,8 +22,10 @@ def log(event: str, level: str = "info", **fields: Any) -> None:
 
 def start_logging() -> None:
     """Sends the warnings and errors of other libraries to the same log."""
-    logging.basicConfig(handlers=[_Handler()], level=logging.WARNING, force=True)
+    logging.basicConfig(handlers=[_Handler(logging.WARNING)], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
+    dask = logging.getLogger("distributed")  # importing it adds a handler of its own, which writes plain text
+    dask.handlers, dask.propagate = [], True
 
 
 class _Handler(logging.Handler):

@@ -1,6 +1,7 @@
 """The messages between the server and its worker processes, and the error that becomes an HTTP response."""
 
 import enum
+import errno
 import json
 import pickle
 import struct
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 CHUNK_BYTES = 2**18  # a result is relayed, stored and sent in pieces of this size, so the server never holds it whole
 HEADER = struct.Struct("!Q")  # the length of the pickle that follows
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Task(NamedTuple):
@@ -96,7 +98,16 @@ def stopping() -> HttpError:
     return unavailable("the server is stopping; try again when it is back")
 
 
+def shortage(error: Exception) -> str | None:
+    """Returns a message if the machine ran out of files, threads, memory or disk, which is no fault of the work."""
+    if getattr(error, "errno", None) in _SHORTAGES or str(error) == "can't start new thread":
+        return f"the server's machine is short of a resource ({getattr(error, 'strerror', error)})"
+    return None
+
+
 def server_failure(error: Exception) -> HttpError:
+    if cause := shortage(error):
+        return unavailable(cause)
     return HttpError(500, f"the server failed with {type(error).__name__}; its log says where")
 
 

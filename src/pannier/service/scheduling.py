@@ -2,7 +2,8 @@
 
 Jobs start in order, `--job-workers` at a time. While all those that run are long, up to `--extra-job-workers` more may
 start, one by one. The last of those places is kept for short jobs: a job that turns out to be long there returns to
-the queue, and waits for one of the other places. So no number of long jobs holds up a short one for good.
+the queue, and waits for one of the other places. While any waits so, the place for short jobs goes to the newest job,
+so that a short one does not wait for each of a burst of long ones to be tried.
 """
 
 import asyncio
@@ -51,8 +52,10 @@ def next_to_start(jobs: Collection[PendingJob], settings: Settings) -> PendingJo
     is_extra, most = len(placed) >= settings.job_workers, settings.job_workers + settings.extra_job_workers
     if len(placed) >= most or (is_extra and not all(job.is_long for job in placed)):
         return None
-    is_trial = is_extra and len(placed) == most - 1
-    chosen = next((job for job in jobs if job.task is None and not (is_trial and job.was_long)), None)
+    is_trial, waiting = is_extra and len(placed) == most - 1, [job for job in jobs if job.task is None]
+    if is_trial and any(job.was_long for job in waiting):
+        waiting = [job for job in reversed(waiting) if not job.was_long]
+    chosen = next(iter(waiting), None)
     if chosen is not None:
         chosen.has_place, chosen.is_on_trial = True, is_trial
     return chosen

@@ -31,7 +31,7 @@ def serve(settings: Settings) -> None:
 async def _serve(settings: Settings, listener: socket.socket, store: Store, launcher: Launcher) -> None:
     # Imported here, while the fork server loads the library.
     from pannier.service.app import create_app
-    from pannier.service.http_server import HttpServer
+    from pannier.service.http_server import BACKLOG, HttpServer
     from pannier.service.job_queue import JobQueue
     from pannier.service.job_runner import JobRunner
     from pannier.service.metrics import Metrics
@@ -49,14 +49,15 @@ async def _serve(settings: Settings, listener: socket.socket, store: Store, laun
         signal.signal(number, lambda *_: setattr(server, "should_exit", True))
     await request_pool.fill()
     gc.freeze()  # a full collection would otherwise scan every module, now and then, in some request's time
-    async with asyncio.TaskGroup() as group:  # if one of these fails the server ends, and does not limp on
-        chores = [group.create_task(chore) for chore in (job_runner.dispatch(), monitor.watch(), jobs.keep_tidy())]
-        server.on_stop = chores[0].cancel
-        listener.listen()
+    async with asyncio.TaskGroup() as group:  # if one of these fails the server exits
+        dispatcher = group.create_task(job_runner.dispatch())
+        background = [dispatcher, group.create_task(monitor.watch()), group.create_task(jobs.keep_tidy())]
+        server.on_stop = dispatcher.cancel
+        listener.listen(BACKLOG)
         log("listening", url=_url(listener), data=settings.data, version=pannier.__version__)
         await server.serve([listener])
-        for chore in chores:
-            chore.cancel()
+        for task in background:
+            task.cancel()
     for worker in monitor.workers:
         worker.kill()
 

@@ -16,8 +16,6 @@ _OVERRUN_FACTOR = 20  # a forecast of this many times the limit is not worth wai
 class TooSlowError(Exception):
     """Raised to end a run that is forecast to far exceed its time limit."""
 
-    pass
-
 
 class ProgressTracker:
     """A `progress` callback that sends throttled updates, and keeps a thinned history of the estimates.

@@ -1,13 +1,13 @@
 """The worker process: runs one task at a time, and exits when the server does."""
 
 import contextlib
-import errno
 import functools
 import multiprocessing
 import os
 import pickle
 import signal
 import socket
+import tempfile
 import threading
 import traceback
 import warnings
@@ -20,7 +20,7 @@ from pannier.service import actions
 from pannier.service.actions import Context
 from pannier.service.cluster_client import ClusterClient, TaskKilledError
 from pannier.service.logs import log, start_logging
-from pannier.service.messages import CHUNK_BYTES, HEADER, Started, Task, TaskResult, TaskStatus, framed
+from pannier.service.messages import CHUNK_BYTES, HEADER, Started, Task, TaskResult, TaskStatus, framed, shortage
 from pannier.service.settings import MEGABYTE
 from pannier.service.tracking import TooSlowError
 
@@ -31,7 +31,6 @@ ACTIONS: dict[str, Callable[[Task, Context], TaskResult]] = {
     "check": actions.check_submission,
     "probe": actions.probe,
 }
-_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.ENOMEM, errno.ENOSPC, errno.EFBIG)
 
 
 def serve_tasks(connection: socket.socket) -> NoReturn:
@@ -65,6 +64,7 @@ def _serve(connection: socket.socket) -> None:
 
 def run_task(task: Task, context: Context) -> TaskResult:
     """Runs a task, and converts any exception to a status."""
+    tempfile.tempdir = None  # a workbook is written through this folder, and the one last used may have been removed
     with warnings.catch_warnings(action="ignore"):  # they are in the answer, and are not for the log
         try:
             return ACTIONS[task.action](task, context)
@@ -79,10 +79,19 @@ def run_task(task: Task, context: Context) -> TaskResult:
         except ConnectionError as error:
             return TaskResult(TaskStatus.NO_CLUSTER, str(error))
         except Exception as error:
-            if getattr(error, "errno", None) in _SHORTAGES or str(error) == "can't start new thread":
-                return TaskResult(TaskStatus.NO_WORKER, f"the server's machine is short of a resource ({error})")
+            if cause := shortage(error) or _temporary_folder_fault(error):
+                return TaskResult(TaskStatus.NO_WORKER, cause)
             message = f"Pannier failed with {type(error).__name__}; the server's log says where"
             return TaskResult(TaskStatus.BROKEN, message, trace=traceback.format_exc())
+
+
+def _temporary_folder_fault(error: Exception) -> str | None:
+    """Returns a message if no temporary folder could be written to, or the one in use was removed during the task."""
+    if isinstance(error, FileNotFoundError):
+        is_inside = tempfile.tempdir is not None and os.path.dirname(str(error.filename)) == tempfile.tempdir
+        if is_inside or "No usable temporary directory" in str(error):
+            return "the server's temporary folder is missing or full; check its TMPDIR"
+    return None
 
 
 def _within_limit(result: TaskResult, max_mb: float) -> TaskResult:

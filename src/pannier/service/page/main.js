@@ -119,7 +119,7 @@ async function working(start, done) {
 function showProgress(job) {
   if (!job) return showStatus("queued", "The server does not answer. It keeps the job, and this page keeps asking.");
   const paths = job.paths ? `${count(job.paths)} paths` : null;
-  const parts = job.status === "running" ? [interval(job.estimate), paths, `${Math.floor(100 * job.progress)}%`] : [];
+  const parts = job.status === "running" ? [interval(job.estimate), paths, `${Math.floor(100 * job.progress)}%`] : job.warnings;
   showStatus(job.status, [job.command, ...parts].filter(Boolean).join(" · "));
   if (job.progress) page.progress.value = job.progress;
   if (!finished) page.convergence.replaceChildren(...convergenceViews(job));
