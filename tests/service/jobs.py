@@ -53,9 +53,9 @@ def bulky_job(megabytes):
     return book
 
 
-ENDLESS = job(paths=2**36)
+ENDLESS = job(paths=2**36, threads=1)
 # Its error falls too slowly for this tolerance, so it goes on giving new estimates.
-UNENDING = job(rtol=1e-9, max_paths=2**36, sequence="random", variance_reduction=[])
+UNENDING = job(rtol=1e-9, max_paths=2**36, sequence="random", variance_reduction=[], threads=1)
 
 
 def timeless(result):

@@ -107,4 +107,5 @@ def _strike(fault, server, scheduler, http, last_id):
     if "workers" in fault:
         until(lambda: not any(each["status"] == "queued" for each in client.jobs(limit=1)), 180)
     elif fault != "server":
-        assert ("scheduler" if "scheduler" in fault else "its disk is full") in why_waiting(client, last_id)
+        cause = "scheduler" if "scheduler" in fault else "its disk is full"
+        until(lambda: any(cause in text for each in client.jobs(status="queued") for text in each["warnings"]))

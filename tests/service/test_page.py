@@ -14,7 +14,8 @@ from tests.service.jobs import UNENDING, job, job_for, timeless
 
 playwright = need("playwright.sync_api")
 expect = playwright.expect
-expect.set_options(timeout=60_000)
+TIMEOUT_MILLISECONDS = 120_000  # a busy machine is slow to draw the frames that a click waits for
+expect.set_options(timeout=TIMEOUT_MILLISECONDS)
 ROOT = Path(__file__).parents[2]
 HEDGED_BOOK, DESK = ROOT / "tests/data/hedged-book.xlsx", ROOT / "examples/desk"
 pytestmark = pytest.mark.filterwarnings("ignore::pannier.InputWarning")
@@ -22,24 +23,28 @@ MARKUP = '<img src="x"><b>bold</b>'
 
 
 @pytest.fixture(scope="module")
-def tab():
+def browser():
     with playwright.sync_playwright() as driver:
         path = shutil.which("chromium") or driver.chromium.executable_path
         if not os.path.exists(path):
             unavailable("Chromium is not installed")
         offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        yield driver.chromium.launch(executable_path=path, args=[offline]).new_page()
+        yield driver.chromium.launch(executable_path=path, args=[offline])
 
 
 @pytest.fixture
-def page(tab, server):
-    requests, errors = [], []
+def page(browser, server, client):
+    """A tab of its own for each test, whose jobs do not outlive it."""
+    tab, requests, errors = browser.new_page(viewport={"width": 1366, "height": 768}), [], []
+    tab.set_default_timeout(TIMEOUT_MILLISECONDS)
     tab.on("request", lambda request: requests.append(request.url))
     tab.on("pageerror", lambda error: errors.append(error))
     tab.on("console", lambda message: "Content Security Policy" in message.text and errors.append(message.text))
-    tab.set_viewport_size({"width": 1366, "height": 768})
     visit(tab, server)
     yield tab
+    tab.close()
+    for each in client.jobs(status="running"):
+        client.cancel(each["id"])
     assert not errors
     assert all(url.startswith(("http://127.0.0.1:", "blob:")) for url in requests)
 
@@ -232,6 +237,14 @@ def test_a_long_run_is_seen_to_converge_survives_a_reload_and_can_be_cancelled(p
     expect(page.locator("#convergence svg")).to_have_count(2)
     page.click("#cancel")
     expect(page.locator("#status")).to_have_text("cancelled")
+
+
+def test_a_waiting_job_shows_why(page):
+    waiting = {"command": "price", "status": "queued", "estimates": [], "warnings": ["job: is waiting for the disk"]}
+    page.route("**/v1/jobs/*", lambda route: route.fulfill(json=waiting))
+    upload(page, job())
+    run(page, "price", "queued")
+    expect(page.locator("#estimate")).to_contain_text("is waiting for the disk")
 
 
 def test_the_page_asks_for_a_token_and_shows_what_is_wrong(page, strict_server, strict_client):

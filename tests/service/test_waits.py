@@ -16,9 +16,7 @@ from pannier.service import request_runner, scheduling
 from pannier.service.messages import HttpError, Task, TaskResult, TaskStatus
 from pannier.service.settings import Settings
 from tests.service.conftest import http_client
-from tests.service.jobs import UNENDING, job, start_request, timeless, under_way
-
-LONG = job(paths=2**36, threads=1)
+from tests.service.jobs import ENDLESS, UNENDING, job, start_request, timeless, under_way
 
 
 def test_a_small_price_does_not_wait_behind_slow_requests_and_sigterm_answers_them_all(tmp_path):
@@ -42,8 +40,8 @@ def test_a_job_that_is_slow_to_read_is_stored_unchecked_and_jobs_expire_while_an
     flags = "--request-seconds", 0.1, "--keep-hours", 1e-4, "--workers", 1
     with contextlib.closing(Server(tmp_path, *flags)) as server, http_client(server) as http:
         client = pn.ServiceClient(server.url)
-        under_way(client, blocker := client.submit("price", LONG))
-        client.delete(client.submit("price", LONG))
+        under_way(client, blocker := client.submit("price", ENDLESS))
+        client.delete(client.submit("price", ENDLESS))
         with contextlib.closing(sqlite3.connect(server.data / "jobs.sqlite")) as database:
             until(lambda: database.execute("SELECT id FROM jobs").fetchall() == [(blocker,)])
         assert client.status(blocker)["status"] == "running"
@@ -56,7 +54,7 @@ def test_a_job_that_is_slow_to_read_is_stored_unchecked_and_jobs_expire_while_an
 
 
 def test_no_number_of_long_jobs_holds_up_a_short_one(client, server):
-    long_ids = [client.submit("price", LONG) for _ in range(3)]
+    long_ids = [client.submit("price", ENDLESS) for _ in range(3)]
     try:
         assert timeless(client.wait(client.submit("price", job()), timeout=90)) == timeless(pn.run("price", job()))
         assert [client.status(job_id)["status"] for job_id in long_ids] == ["running", "running", "queued"]
@@ -85,7 +83,7 @@ def test_a_job_is_charged_only_its_share_of_the_time_in_which_another_overtakes_
     """It has 3 seconds alone. The one that is left of its limit then takes two, which load could only lengthen."""
     with contextlib.closing(Server(tmp_path, "--job-seconds", 4, "--workers", 1)) as server:
         client = pn.ServiceClient(server.url)
-        first, second = client.submit("price", LONG), client.submit("price", LONG)
+        first, second = client.submit("price", ENDLESS), client.submit("price", ENDLESS)
         with pytest.raises(pn.ServiceError, match="time limit of 4 seconds"):
             client.wait(first, timeout=90)
         until(lambda: client.status(second)["status"] != "queued")

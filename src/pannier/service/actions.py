@@ -34,7 +34,7 @@ class Context(NamedTuple):
 
 
 def run_request(task: Task, context: Context) -> TaskResult:
-    """Nobody sees a request's progress. It serves only to give up early on a number of paths that is out of reach."""
+    """Runs a synchronous request."""
     assert task.command is not None
     job = _read_job(parse_document(task.body, "body", task.syntax, "utf-8"), task)
     return _run(task.command, job, _forecaster(job, task), context)
@@ -75,6 +75,7 @@ def probe(_: Task, context: Context) -> TaskResult:
 
 
 def _forecaster(job: Job, task: Task) -> ProgressTracker | None:
+    """Tracks a request's progress only to stop early if its number of paths cannot be run within the time limit."""
     return None if job.method.paths is None else ProgressTracker(lambda _: None, True, task.seconds)
 
 

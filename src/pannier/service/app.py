@@ -66,7 +66,7 @@ def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metric
 
     @app.get("/metrics")
     async def prometheus() -> Response:
-        with contextlib.suppress(*STORE_ERRORS):  # the metrics are wanted most when the store is failing
+        with contextlib.suppress(*STORE_ERRORS):  # the other metrics must be served even if the store is failing
             await metrics.observe_store(await jobs.counts())
         return Response(metrics.text(jobs.oldest_wait()), media_type=MEDIA_TYPE)
 
@@ -81,10 +81,10 @@ def create_app(settings: Settings, runner: RequestRunner, jobs: JobQueue, metric
         if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
             path = "/" if file.name == "index.html" else f"/page/{file.name}"
             app.get(path)(_file_route(file.read_bytes(), media_type))
-    return SecurityMiddleware(_with_short_cut(app, commands), settings.token, metrics)
+    return SecurityMiddleware(_with_direct_dispatch(app, commands), settings.token, metrics)
 
 
-def _with_short_cut(app: FastAPI, commands: Mapping[str, Route]) -> ASGIApp:
+def _with_direct_dispatch(app: FastAPI, commands: Mapping[str, Route]) -> ASGIApp:
     """Calls a command's route directly. FastAPI's layers would be a sixth of the server's time for a small price."""
     declared = {getattr(route, "path", None): route for route in app.routes}
 

@@ -50,8 +50,8 @@ class Database:
         self._unmerged_bytes = 0
 
     def configure(self) -> None:
-        """Freed pages are neither overwritten nor moved at once, since that would need room in the log."""
-        if self._pragma("auto_vacuum") == 1 or not self._pragma("page_count"):
+        """Sets the pragmas. Freed pages are neither overwritten nor moved at once, which would need room in the log."""
+        if self._pragma("auto_vacuum") == 1 or not self._pragma("page_count"):  # FULL, or a new database
             self.connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
         self.connection.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST; "
@@ -111,7 +111,7 @@ class Database:
         return self._pragma("freelist_count") < before
 
     def refill_reserve(self) -> None:
-        """Takes whatever room there is. Random bytes take it even where the file system compresses."""
+        """Grows the reserve file back, as far as the disk allows. Random bytes cannot be compressed."""
         if missing := _RESERVE_BYTES - _size(self._reserve):
             with contextlib.suppress(OSError), self._reserve.open("ab", buffering=0) as file:
                 file.write(os.urandom(max(0, missing)))
@@ -127,7 +127,7 @@ class Database:
                 self.connection.execute("ROLLBACK")
 
     def _checkpoint(self, mode: str = "PASSIVE") -> None:
-        """A failure loses nothing, since the log keeps what was committed."""
+        """Merges the log into the database. A failure loses nothing, since the log keeps what was committed."""
         try:
             [(_, logged, merged)] = self.read(f"PRAGMA wal_checkpoint({mode})")
             self._unmerged_bytes = logged * self._page_bytes if merged < logged else 0

@@ -19,7 +19,7 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 def main(descriptor: str, *modules: str) -> None:
     for number in _SIGNALS:
-        signal.signal(number, signal.SIG_IGN)  # it leaves when the server does
+        signal.signal(number, signal.SIG_IGN)  # it exits when the server closes its socket
     from pannier.jobs import discovery
     from pannier.jobs.schema import job_schema
     from pannier.service.worker import serve_tasks
@@ -42,7 +42,7 @@ def main(descriptor: str, *modules: str) -> None:
 
 
 def _reap(*_: object) -> None:
-    """Logs how a worker ended, unless it left or was killed, which is how the server ends one."""
+    """Logs how a worker ended, unless it exited normally or was killed, which is how the server ends one."""
     with contextlib.suppress(ChildProcessError):
         while (ended := os.waitpid(-1, os.WNOHANG))[0]:
             if (code := os.waitstatus_to_exitcode(ended[1])) not in (0, -signal.SIGKILL):

@@ -26,7 +26,7 @@ from pannier.service.settings import MEGABYTE, Settings, memory_limit_message
 from pannier.service.store import STORE_ERRORS, Store
 
 MAX_WORKER_DEATHS = 3
-_MAX_FAILED_WRITES = 3  # part of the way through a result, on a disk that claims to have room: a quota
+_MAX_FAILED_WRITES = 3  # of one result, on a disk that reports free room. So many mean that a quota is too small
 _NO_ROOM_CHECKS = 5  # in a row, before a result counts as too large for the disk
 _TICK_SECONDS = 0.1  # between looks at whether a running job has become long
 _RETRY_SECONDS = 1.0
@@ -146,7 +146,7 @@ class JobRunner:
             try:
                 if await self._store.call(self._store.finish, job.id, status, details, result, len(result)):
                     self.forget(job.id, status)
-                self.pending.pop(job.id, None)  # whichever ending came first
+                self.pending.pop(job.id, None)  # even if a cancellation was stored first
                 return
             except STORE_ERRORS as error:
                 self._wait(job, store_fault(error))

@@ -16,7 +16,8 @@ class Launcher:
     def __init__(self, needs_dask: bool) -> None:
         self._modules = ["distributed"] * needs_dask
         self._fork_server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
-        self._lifeline = os.pipe()  # every worker's standard input: it ends when the server does, even by `kill -9`
+        # Every worker's standard input. It closes when the server ends, even by `kill -9`, and the workers then exit.
+        self._lifeline = os.pipe()
         if hasattr(os, "fork"):
             self._running()  # now, so that its imports overlap with the server's
 

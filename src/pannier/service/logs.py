@@ -24,8 +24,9 @@ def start_logging() -> None:
     """Sends the warnings and errors of other libraries to the same log."""
     logging.basicConfig(handlers=[_Handler(logging.WARNING)], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
-    dask = logging.getLogger("distributed")  # importing it adds a handler of its own, which writes plain text
-    dask.handlers, dask.propagate = [], True
+    for logger in list(logging.root.manager.loggerDict.values()):  # Dask adds handlers that write plain text
+        if isinstance(logger, logging.Logger) and any(type(each) is logging.StreamHandler for each in logger.handlers):
+            logger.handlers, logger.propagate = [], True
 
 
 class _Handler(logging.Handler):

@@ -86,7 +86,7 @@ class WorkerPool:
             cause = reasons.get(type(error), str(error))
             return Outcome(TaskResult(TaskStatus.NO_WORKER, f"the server cannot start a worker process ({cause})"))
         try:
-            result = await self._converse(worker, task, report)
+            result = await self._run_on(worker, task, report)
         except BaseException:
             worker.kill()
             raise
@@ -99,7 +99,7 @@ class WorkerPool:
             worker.kill()
         return Outcome(result)
 
-    async def _converse(self, worker: Worker, task: Task, report: Report) -> TaskResult:
+    async def _run_on(self, worker: Worker, task: Task, report: Report) -> TaskResult:
         has_started = not task.is_submission
         worker.busy_since, worker.seconds_left = time.monotonic(), task.seconds if has_started else _START_SECONDS
         try:
@@ -129,7 +129,7 @@ class WorkerPool:
             try:
                 await asyncio.wait_for(worker.wait_until_ready(), _START_SECONDS)
             except (EOFError, ConnectionError, TimeoutError):
-                self._launcher.discard(fork_server)  # it may be stuck, or have inherited a shortage
+                self._launcher.discard(fork_server)  # it may be stuck, or have inherited a low resource limit
                 raise
             on_failure.pop_all()
         self._monitor.workers.append(worker)
@@ -153,4 +153,5 @@ class WorkerPool:
             worker.kill()
 
     def _pace(self) -> float:
+        """The share of each second that counts against a task's time limit."""
         return self._size / max(self._size, self._running) if self._kind == "job" else 1.0

@@ -27,12 +27,12 @@ class PendingJob:
     failed_writes: int = 0
     pause: float = 0.0  # after the last fault that interrupted it
     task: asyncio.Task[None] | None = None
-    has_place: bool = False
+    has_place: bool = False  # counts against the limit on jobs that run at once
     started: float | None = None  # when its worker began, by the monotonic clock
     progress: JobProgress = dataclasses.field(default_factory=JobProgress)
     is_on_trial: bool = False  # in the place kept for short jobs
-    was_long: bool = False
-    waiting_for: str | None = None
+    was_long: bool = False  # it ran too long in that place, and is not given it again
+    waiting_for: str | None = None  # the fault that holds it up
 
     @property
     def is_running(self) -> bool:
@@ -62,7 +62,7 @@ def next_to_start(jobs: Collection[PendingJob], settings: Settings) -> PendingJo
 
 
 def next_to_stop(jobs: Collection[PendingJob], settings: Settings) -> PendingJob | None:
-    """Returns the job that has outstayed the place for short jobs. If another place has come free, it takes that."""
+    """Returns the job that has run too long in the place for short jobs, unless another place is free for it."""
     job = next((job for job in jobs if job.is_on_trial and job.is_long), None)
     if job is None:
         return None

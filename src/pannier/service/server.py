@@ -20,9 +20,9 @@ def serve(settings: Settings) -> None:
     with contextlib.ExitStack() as exits:
         listener = exits.enter_context(_bind(settings.host, settings.port))
         store = exits.enter_context(contextlib.closing(Store(Path(settings.data), 3600 * settings.keep_hours)))
+        launcher = exits.enter_context(contextlib.closing(Launcher(needs_dask=settings.scheduler is not None)))
         if settings.scheduler is not None:
             _check_scheduler(settings.scheduler, must_answer=not store.counts())
-        launcher = exits.enter_context(contextlib.closing(Launcher(needs_dask=settings.scheduler is not None)))
         start_logging()
         asyncio.run(_serve(settings, listener, store, launcher))
     log("stopped")

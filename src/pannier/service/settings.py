@@ -30,7 +30,7 @@ class Settings:
     workers: int = _flag(2, "N", "how many short requests run at once", 1, 256)
     job_workers: int = _flag(1, "N", "how many jobs run at once", 1, 256)
     extra_job_workers: int = _flag(2, "N", "how many more jobs may run while those are all long ones", 0, 256)
-    max_queue: int = _flag(100, "N", "the most unfinished jobs, and the most requests in hand", 1)
+    max_queue: int = _flag(100, "N", "the most unfinished jobs, and the most open requests", 1)
     max_body_mb: float = _flag(16.0, "MB", "the largest request", 0.001, MAX_BODY_MB)
     max_result_mb: float = _flag(1024.0, "MB", "the largest result", 0.001)
     max_memory_mb: float = _flag(_MEMORY_MB, "MB", "the most memory for all jobs and requests together", 128)

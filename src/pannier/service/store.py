@@ -27,7 +27,7 @@ STORE_ERRORS = (sqlite3.Error, OSError)
 ORDINARY_BYTES = 2**16  # a store with less room than this counts as full
 _UNFINISHED = "status IN ('queued', 'running')"  # version 1 stored both
 _COLUMNS = "number, id, command, status, deaths, submitted, finished, details, size, digest"
-_KEPT = "coalesce(finished > ?, 1)"
+_KEPT = "coalesce(finished > ?, 1)"  # not expired: unfinished, or finished after the cutoff
 _EXPIRED_AT_ONCE, _DISCARDED_AT_ONCE = 8, 64  # jobs and chunks: few enough for the transaction to fit in the reserve
 
 
@@ -167,7 +167,7 @@ class Store:
             self.discard(job_id, "result")
 
     def discard(self, job_id: str, part: str) -> None:
-        """Deletes chunks that no job needs. If the disk will not have that now, `tidy` tries again."""
+        """Deletes chunks that no job needs. If that write fails, `tidy` tries again."""
         self._orphans.add((job_id, part))
         some = f"SELECT rowid FROM chunks WHERE job = ? AND part = ? LIMIT {_DISCARDED_AT_ONCE}"
         with contextlib.suppress(*STORE_ERRORS):
@@ -223,5 +223,5 @@ def _insert(job_id: str, part: str, number: int, chunk: bytes | memoryview) -> S
 
 
 def _delete_first_chunk(job_id: str, part: str = "submission") -> Statement:
-    """Most jobs have no other, and so need no second transaction."""
+    """Most jobs have only this chunk, so deleting it along with the change to their row saves a transaction."""
     return "DELETE FROM chunks WHERE job = ? AND part = ? AND number = 0", (job_id, part)

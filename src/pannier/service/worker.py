@@ -123,5 +123,5 @@ def _exit_with_server() -> None:
     if (server := multiprocessing.parent_process()) is not None:
         server.join()
     else:
-        os.read(0, 1)  # the launcher's lifeline
+        os.read(0, 1)  # returns when the server's end of this pipe closes
     os._exit(0)

@@ -1,4 +1,4 @@
-"""The words of an upload. The server needs them too, so this module loads none of the library."""
+"""The roles, outputs and routes of an upload. The server needs them too, so this module loads none of the library."""
 
 # What a file may hold, and the key of the job that it replaces.
 KEYS = {
