@@ -1,7 +1,7 @@
 """VaR of 200 Asian baskets on 20 assets, against a vectorised NumPy Levy revaluation of the same book.
 
 With `scaling`, the time and the memory of ten times the trades and of ten times the scenarios. With `vols`, what moving
-vols cost a simulated payoff, and a book under the consistent smile. The data is made up.
+vols cost a simulated payoff, and books under the consistent smile. The data is made up.
 """
 
 import dataclasses
@@ -164,12 +164,22 @@ def moving_vols() -> None:
             rows.append([vols, source, name, held, moving, moving / held])
     print_table(["vols", "moved by", "one trade, 8,192 scenarios", "held, s", "moving, s", "ratio"], rows)
 
-    four, rows = [pn.Put(a, 60, quantity=-2), pn.Call(b, 80, quantity=-1), pn.Call(b - a, 4), pn.DigitalCall(a, 72)], []
+    rng, many, rows = np.random.default_rng(0), [], []
+    for kind, name in itertools.islice(
+        zip(itertools.cycle([pn.Put, pn.Call, pn.DigitalCall]), itertools.cycle("AB")), 100
+    ):
+        month = pn.Average(name, rng.integers(2, 11) / 12 + np.arange(21) / 252)
+        many.append(kind(month, rng.uniform(60, 85), quantity=rng.uniform(-2, 1)))
+    three = [pn.Put(a, 60, quantity=-2), pn.Call(b, 80, quantity=-1), pn.DigitalCall(a, 72)]
+    books = {"3 options": three, "100 options": many, "3 options and a spread": [*three, pn.Call(b - a, 4)]}
+    books |= {name: [trade] for name, trade in trades.items()}
     for key, levels in {"moneyness": moneyness, "strikes": 72 * moneyness}.items():
         fitted = market(pn.VolSurface(times, skew, **{key: levels}), "consistent")
-        rows.append([key, *(processor_seconds(four, fitted, 1, vol_of_vol=each) for each in (None, 0.9))])
+        for (source, both), (name, own) in itertools.product(vol_sources(8_192).items(), books.items()):
+            held, moving = (processor_seconds(own, fitted, 1, **options) for options in both)
+            rows.append([key, source, name, held, moving, moving / held])
     print()
-    print_table(["four trades, consistent smile by", "held, s", "moving, s"], rows)
+    print_table(["consistent smile by", "moved by", "8,192 scenarios", "held, s", "moving, s", "ratio"], rows)
 
 
 if __name__ == "__main__":

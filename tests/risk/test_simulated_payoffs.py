@@ -211,3 +211,13 @@ def test_scenarios_of_your_own_say_that_they_leave_touches_out():
     with pytest.warns(pn.InputWarning, match=f"leave out touches in between, .* about {100 * missed:.2g}%"):
         pn.value_at_risk([no_touch(110)], ONE, scenarios=returns, check=False)
     assert pn.value_at_risk([no_touch(140)], ONE, scenarios=returns, check=False).warnings == ()
+
+
+def test_stresses_of_a_barrier_that_shift_a_term_structure_match_its_repricing():
+    trade, moves = TRADES["knock-out"], np.random.default_rng(2).normal(0, [0.06, 0.0, 0.06, 0.0], (10, 4))
+    prices = [pn.price(trade, market("sloped", *each), pn.Method(paths=1 << 16)) for each in (*moves, ())]
+    own = [pn.Scenario({"A": a}, vol_shifts={"A": x}) for a, _, x, _ in moves]
+    found = instant(trade, "sloped", check=False, stresses=own)
+    for stress, price in zip(found.stresses, prices, strict=False):
+        noise = np.linalg.norm([stress.loss.stderr, price.stderr, prices[-1].stderr])
+        assert abs(stress.loss.value + price.value - prices[-1].value) <= 4 * noise < 0.05

@@ -7,15 +7,17 @@ curve shape   the change if the months that the book is long rise by 1% against 
 """
 
 import collections
+import dataclasses
 import math
 
 import numpy as np
 
 from pannier.core.arrays import Floats
+from pannier.core.errors import InputError
 from pannier.market.market import risk_factors
 from pannier.risk.results import NotModelled
-from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.exposures import curve_prices
+from pannier.risk.revaluation.book import Book, holding_error, prepare
+from pannier.risk.revaluation.exposures import Exposure, curve_prices
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
@@ -33,9 +35,10 @@ def not_modelled(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[
         collections.defaultdict[frozenset[str], float](float),
         collections.defaultdict[tuple[int, int], float](float),
     )
-    for position in book.positions:
-        exposure = position.exposure
-        for price, delta, vega in zip(exposure.prices, exposure.deltas, exposure.vegas, strict=True):
+    products, vol_moves = _moves_seen(workers, book, scenarios)
+    for exposure in _exposures(workers, book, vol_moves):
+        own_vegas = exposure.vegas or [0.0] * len(exposure.prices)
+        for price, delta, vega in zip(exposure.prices, exposure.deltas, own_vegas, strict=True):
             deltas[price] += delta
             vegas[price] += vega
         if exposure.correlation:
@@ -43,7 +46,6 @@ def not_modelled(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[
         for price, month, delta in exposure.dated or ():
             by_month[price, month] += delta
 
-    products, vol_moves = _moves_seen(workers, book, scenarios)
     by_asset = collections.defaultdict[str, float](float)
     for asset, vega, moves in zip(assets, vegas, vol_moves.tolist(), strict=True):
         by_asset[asset] += vega * (not moves)
@@ -58,6 +60,18 @@ def not_modelled(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[
     }
     least = max(book.rounding, _NEGLIGIBLE * math.fsum(position.size for position in book.positions))
     return tuple(NotModelled(risk, size) for risk, size in sizes.items() if size > least)
+
+
+def _exposures(workers: Workers, book: Book, vol_moves: Floats) -> list[Exposure]:
+    """Returns each position's. One that was prepared without its vegas gets them if any of its vols stay still."""
+    found = [position.exposure for position in book.positions]
+    places = [at for at, each in enumerate(found) if each.vegas is None and not vol_moves[list(each.prices)].all()]
+    held, holdings = dataclasses.replace(book.valuation, vol_moves=None), [book.positions[at].holding for at in places]
+    for at, position in zip(places, prepare(workers, 0.0, held, holdings, priced=False) if places else (), strict=True):
+        if isinstance(position, InputError):
+            raise holding_error(book.positions[at].holding, position)
+        found[at] = position.exposure
+    return found
 
 
 def _moves_seen(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[Floats, Floats]:

@@ -41,6 +41,7 @@ from pannier.risk.sources import (
     undrawn_excess,
     uses_importance,
     vol_moves_of,
+    with_few_fits,
     with_vol_of_vol,
 )
 from pannier.risk.tail.by_proxy import scenario_profits
@@ -163,6 +164,7 @@ def _measure(
     risk = with_vol_of_vol(risk, book)
     stressed = measures.instant_scenarios(stresses_of(book, risk), book) if risk.stresses else None
     scenarios = scenarios_for(workers, book, risk, horizon)
+    book = with_few_fits(workers, book, scenarios)
     warn_of_calendar_spreads(workers, book, risk)
     book, scenarios = with_barrier_pricers(workers, book, scenarios)
     profits, ratios = scenario_profits(workers, 0.7, book, scenarios, 1 - min(levels), risk.tolerance)

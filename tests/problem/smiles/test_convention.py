@@ -134,7 +134,8 @@ def test_auto_falls_back_to_by_strike_and_says_so(asset, trade):
     for run in runs:
         with pytest.warns(pn.InputWarning, match="consistent smile could not be used"):
             found = run(market_of(asset, "auto"))
-        assert np.all(found == run(market_of(asset, "by_strike")))
+        # Under `by_strike` Greeks take the stacked route, which adds the same terms in another order.
+        assert found == pytest.approx(run(market_of(asset, "by_strike")), rel=1e-13, abs=0)
 
 
 def test_simulate_falls_back_and_warns_of_negative_prices():

@@ -22,7 +22,7 @@ class Exposure(NamedTuple):
 
     prices: tuple[int, ...]
     deltas: list[float]
-    vegas: list[float]
+    vegas: list[float] | None  # left out for a consistent smile whose vols may move
     correlation: float
     dated: list[tuple[int, int, float]] | None
 

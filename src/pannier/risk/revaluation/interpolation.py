@@ -5,12 +5,12 @@ vertices of a lattice of states. Each values the scenario's own forwards exactly
 interpolated: linearly over a simplex (Kuhn's) in the two main axes, and in the others one at a time.
 
 An axis has its knots at ±c k². A value V is then out by about c V″ / 2V′ of its change, whatever the size of the move.
+A formula under the consistent smile needs fewer knots for its vols: see `vol_knots.py`.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
 
 import numpy as np
 
@@ -25,11 +25,12 @@ from pannier.risk.revaluation.plain_average import PlainAverage
 from pannier.risk.revaluation.states import MarketMoves, Multipliers, ScaledMarketMoves, States
 from pannier.risk.revaluation.term_series import can_expand
 from pannier.risk.revaluation.valuation import Valuation
+from pannier.risk.revaluation.vol_knots import Served, vol_knots
 from pannier.risk.revaluation.vol_response import VolResponse
 
 _ANCHOR = 9  # over the first knot: the third
-
-_Served: TypeAlias = tuple[Floats, Ints, Floats]  # a point, the scenarios that it serves, and its weight in each
+_USUAL_COST = 800  # of three formulas on one price's fitted smile, in the units of `Pricer.cost`
+_COARSER = 4  # the anchors of one price are every second knot
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,50 +43,104 @@ class InterpolatedPricer:
     is_exact: bool
     _pricers: dict[bytes, Pricer]
     cost: float
+    vol_axes: Floats | None = None  # those of `vol_knots`, if the vols are interpolated on them
+    is_rough: bool = False  # if today's pricer only scales its vols, which keeps today's skew and needs no fit
 
     @classmethod
     def of(
         cls, trade: MovingTrade, build: Callable[[AgedTrade, Backend], Pricer], is_exact: bool, backend: Backend
     ) -> "InterpolatedPricer":
         """The main axes are the blocks' means. The others are differences, which a strip's contracts often lack."""
-        states = MarketMoves(trade) if trade.is_refitted else Multipliers(trade)
+        states, vol_axes = MarketMoves(trade) if trade.is_refitted else Multipliers(trade), None
         if not is_exact and _can_follow_vols(trade):
             states, build = ScaledMarketMoves(trade), functools.partial(_following_vols, trade.valuation)
-        blocks = [each for each in np.split(np.diag(1 / states.spacings), np.cumsum(states.blocks)) if len(each)]
-        axes = np.vstack([*(each.mean(axis=0) for each in blocks), *(np.diff(each, axis=0) for each in blocks)])
+            if states.vol_count and not trade.aged.is_simulated:  # which would pay too much for a third value
+                assets = np.array(states.assets)
+                vol_axes = _axes([np.eye(len(assets))[assets == each] for each in dict.fromkeys(states.assets)])
+        axes = _axes(np.split(np.diag(1 / states.spacings), np.cumsum(states.blocks)))
+        if isinstance(states, ScaledMarketMoves) and states.has_one_vol and vol_axes is not None:
+            # `vol_polynomial.py` mostly takes its place, so nothing is built yet.
+            return cls(states, build, axes, is_exact, {}, _USUAL_COST, vol_axes)
         unmoved = build(states.trade_at(np.zeros(len(axes))), backend)
         if isinstance(states, ScaledMarketMoves) and isinstance(unmoved, NestedPricer):
             build = functools.partial(_following_vols, trade.valuation, origin=unmoved)
         pricers, cost = {np.zeros(len(axes)).tobytes(): unmoved}, (len(axes) + 1) * (unmoved.cost + 50)
-        return cls(states, build, axes, is_exact, pricers, cost)
+        return cls(states, build, axes, is_exact, pricers, cost, vol_axes)
+
+    @property
+    def moves_fitted_vols(self) -> bool:
+        """Whether the scenarios move the vols of a consistent smile, and each of its pricers can scale those."""
+        return isinstance(self.states, ScaledMarketMoves) and bool(self.states.vol_count)
+
+    @property
+    def one_vol_states(self) -> ScaledMarketMoves | None:
+        """Its states, if those are only the vols of one asset."""
+        return self.states if isinstance(self.states, ScaledMarketMoves) and self.states.has_one_vol else None
 
     def values(self, backend: Backend, moves: DeviceArray) -> DeviceArray:
-        given = on_host(backend, moves)
-        states, values = self.states.of(given), np.zeros(given.shape[1])
-        is_left = np.full(len(values), self.is_exact)
-        if not self.is_exact:
-            points, *served = _vertices(self.axes @ states)
-            for vertex, scenarios, weights in self._prepared(_by_point(points, *served), np.linalg.inv(self.axes)):
+        def value(pricer: Pricer, own: Floats) -> Floats:
+            return on_host(backend, pricer.values(backend, backend.xp.asarray(own)))
+
+        return backend.xp.asarray(self.interpolated(backend, on_host(backend, moves), value, 1)[0])
+
+    def interpolated(
+        self, backend: Backend, moves: Floats, value: Callable[[Pricer, Floats], Floats], rows: int
+    ) -> Floats:
+        """Returns (rows, scenarios), from the `value` of each pricer in the moves as it sees them.
+
+        A point may have no market, though scenarios near it have one. They then try closer points, and then their own.
+        """
+        states, values, left = self.states.of(moves), np.zeros((rows, moves.shape[1])), np.arange(moves.shape[1])
+
+        def value_at(state: Floats, own: Ints) -> Floats:
+            return value(self._pricer_at(state, backend), self.states.seen_from(state, states[:, own], moves[:, own]))
+
+        if self.is_rough:
+            return values + value_at(np.zeros(len(states)), left)
+        for points in (self._on_vol_knots, self._on_lattice)[self.vol_axes is None :] * (not self.is_exact):
+            is_left, values[:, left] = np.zeros(moves.shape[1], bool), 0.0
+            for state, scenarios, weights in self._prepared(points(states[:, left], left)):
                 try:
-                    self._pricer_at(vertex, backend)
-                except InputError:  # no market has this state, though the scenarios near it may have one
+                    self._pricer_at(state, backend)
+                except InputError:
                     is_left[scenarios] = True
                 else:
-                    np.add.at(
-                        values,
-                        scenarios,
-                        weights * self._values_at(vertex, backend, states[:, scenarios], given[:, scenarios]),
-                    )
-        left = np.flatnonzero(is_left)
-        for state, scenarios, _ in self._prepared(
-            _by_point(states[:, left], left, np.ones(len(left))), np.eye(len(states))
-        ):
-            values[scenarios] = self._values_at(state, backend, states[:, scenarios], given[:, scenarios])
-        return backend.xp.asarray(values)
+                    for row, found in zip(values, np.atleast_2d(value_at(state, scenarios)), strict=True):
+                        np.add.at(row, scenarios, weights * found)
+            if not len(left := np.flatnonzero(is_left)):
+                break
+        for state, scenarios, _ in self._prepared(_by_point(states[:, left], left, np.ones(len(left)))):
+            values[:, scenarios] = value_at(state, scenarios)
+        return values
 
-    def _prepared(self, points: Iterator[_Served], to_state: Floats) -> list[_Served]:
-        """Returns the points as states, once those that have no pricer yet are prepared together."""
-        found = [(to_state @ point + 0.0, scenarios, weights) for point, scenarios, weights in points]
+    def _on_lattice(self, states: Floats, scenarios: Ints, axes: Floats | None = None) -> Iterator[Served]:
+        axes = self.axes if axes is None else axes
+        (points, places, weights), to_state = _vertices(axes @ states), np.linalg.inv(axes)
+        return ((to_state @ point, own, each) for point, own, each in _by_point(points, scenarios[places], weights))
+
+    def _on_vol_knots(self, states: Floats, scenarios: Ints) -> Iterator[Served]:
+        """Any prices' states are on the lattice, and the vols add their change from a few anchors on it."""
+        assert self.vol_axes is not None
+        count, to_vols = len(self.vol_axes), np.linalg.inv(self.vol_axes)
+        vols, prices = self.vol_axes @ states[:count], states[count:]
+        if not len(prices):
+            yield from ((to_vols @ point, own, weights) for point, own, weights in vol_knots(vols, scenarios, 1.0))
+            return
+        axes = _axes([np.diag(1 / self.states.spacings[count:])])
+        for point, own, weights in self._on_lattice(prices, scenarios, axes):
+            yield np.append(np.zeros(count), point), own, weights
+        places = np.arange(len(scenarios))
+        if len(prices) == 1:
+            anchors = self._on_lattice(prices, places, axes / _COARSER)
+        else:  # a whole lattice would take too many fits
+            anchors = _by_point(np.linalg.inv(axes) @ _anchors(axes @ prices), places, np.ones(len(places)))
+        for anchor, near, shares in anchors:
+            for point, own, weights in vol_knots(vols[:, near], np.arange(len(near)), 0.0):
+                yield np.append(to_vols @ point, anchor), scenarios[near[own]], weights * shares[own]
+
+    def _prepared(self, points: Iterator[Served]) -> list[Served]:
+        """Returns the states, once those that have no pricer yet are prepared together."""
+        found = [(state + 0.0, scenarios, weights) for state, scenarios, weights in points]
         if new := [state for state, _, _ in found if state.tobytes() not in self._pricers]:
             self.states.prepare(np.transpose(new))
         return found
@@ -94,10 +149,6 @@ class InterpolatedPricer:
         if (key := state.tobytes()) not in self._pricers:
             self._pricers[key] = self.build(self.states.trade_at(state), backend)
         return self._pricers[key]
-
-    def _values_at(self, state: Floats, backend: Backend, states: Floats, moves: Floats) -> Floats:
-        own = backend.xp.asarray(self.states.seen_from(state, states, moves))
-        return on_host(backend, self._pricer_at(state, backend).values(backend, own))
 
 
 def _can_follow_vols(trade: MovingTrade) -> bool:
@@ -123,6 +174,17 @@ def _following_vols(
     return dataclasses.replace(pricer, derived=response.derived) if response.needs_derived else pricer
 
 
+def _axes(blocks: list[Floats]) -> Floats:
+    """Returns the mean of each block's rows, and then their successive differences."""
+    blocks = [each for each in blocks if len(each)]
+    return np.vstack([*(each.mean(axis=0) for each in blocks), *(np.diff(each, axis=0) for each in blocks)])
+
+
+def _anchors(coordinates: Floats) -> Floats:
+    """Returns the nearest of a few vertices of the two main axes."""
+    return _ANCHOR * np.clip(np.round(coordinates / _ANCHOR), -1, 1) * (np.arange(len(coordinates)) < 2)[:, None]
+
+
 def _vertices(coordinates: Floats) -> tuple[Floats, Ints, Floats]:
     """Returns the vertices in columns, each with a scenario that it serves and its weight there."""
     count, width = coordinates.shape
@@ -138,10 +200,8 @@ def _vertices(coordinates: Floats) -> tuple[Floats, Ints, Floats]:
         vertices.append(np.zeros((count, width)))
         vertices[-1][:main] = np.where(ranks < steps, far[:main], near[:main])
         weights.append(falling[steps] - falling[steps + 1])
-    # Each other axis adds its change from an anchor: the nearest of a few vertices of the main axes.
-    anchors = np.zeros((count, width))
-    anchors[:main] = _ANCHOR * np.clip(np.round(coordinates[:main] / _ANCHOR), -1, 1)
-    shares_of_anchor = np.zeros(width)
+    # Each other axis adds its change from an anchor.
+    anchors, shares_of_anchor = _anchors(coordinates), np.zeros(width)
     for axis in range(2, count):
         for knots, shares in ((near[axis], 1 - fractions[axis]), (far[axis], fractions[axis])):
             vertices.append(anchors.copy())
@@ -153,7 +213,7 @@ def _vertices(coordinates: Floats) -> tuple[Floats, Ints, Floats]:
     return points[corner, :, scenarios].T, scenarios, all_shares[corner, scenarios]
 
 
-def _by_point(points: Floats, scenarios: Ints, weights: Floats) -> Iterator[_Served]:
+def _by_point(points: Floats, scenarios: Ints, weights: Floats) -> Iterator[Served]:
     """Yields each distinct column of `points` with its scenarios and their weights."""
     if len(scenarios):
         labels, firsts = label_rows(points.T)

@@ -162,6 +162,8 @@ class MovingTrade:
         `with_vols` is a market whose vols have made that scenario's moves, if there is one already.
         """
         valuation, aged, names = self.valuation, self.aged, self.aged.jacobian.names
+        if not moves.any() and self.is_refitted:
+            return aged
         (vol_moves, price_moves), totals = self._named(moves), np.zeros(len(names))
         totals[self.sliding] = [move for _, move in price_moves]
         market = valuation.moved_market(vol_moves, price_moves) if with_vols is None else with_vols

@@ -177,11 +177,13 @@ def _prepare_one(
     # An option that fixes before the horizon is checked only in its value today, which costs far less.
     path_cost = reference_cost(aged) or reference_cost(today) / 16 or float(trade.moves)
     setup_cost = STACKED_ROW_COST * bool(path_cost)
-    if trade.is_expanded:  # its matrix products are longer, and some scenarios may be simulated twice
+    if trade.is_expanded:  # its matrix products are longer, and each scenario may need a short simulation of its own
         path_cost *= 1.5 if trade.has_proportional_vols else 2.5
+        setup_cost = setup_cost if trade.has_proportional_vols else _REPRICING_COST
     if trade.moves and (trade.is_refitted or (aged.is_simulated and not trade.is_expanded)):
         path_cost += PLAIN_PATHS * _SAMPLING_COST * len(aged.terms) * aged.is_simulated
-        setup_cost = _REFITTING_COST if aged.problem.smile_fits else _REPRICING_COST
+        fits = len(aged.problem.smile_fits or ())  # with vols held, the trades on a price share more of them
+        setup_cost = _REFITTING_COST * (fits if valuation.vol_moves else 1) if fits else _REPRICING_COST
     prices, size = tuple(trade.prices.tolist()), today.size(value)
     costs = path_cost, setup_cost
     return PreparedPosition(
@@ -245,12 +247,14 @@ def _value_and_exposure(
         is_level * BUMP * sizes / units,
         np.diag(BUMP * sizes),
     )
+    # A consistent smile's vega takes a fit, and matters only for vols that are held: `not_modelled.py` asks again.
+    has_vegas = not (views.later.valuation.vol_moves and aged.problem.smile_fits)
     values, lowered = np.zeros(moves.shape[1]), None
     # A bump may lead to no valid market, which is no reason to refuse the trade.
     for column in (
         [slice(None)]
         if isinstance(pricer, FormulaPricer | SampledPricer)
-        else map(slice, range(len(values)), range(1, len(values) + 1))
+        else (slice(at, at + 1) for at in range(len(values) if has_vegas else 1 + count))
     ):
         with contextlib.suppress(InputError) if column.start else contextlib.nullcontext():
             values[column] = values[0]
@@ -262,7 +266,7 @@ def _value_and_exposure(
     exposure = Exposure(
         tuple(trade.prices.tolist()),
         changes[:count],
-        changes[count:],
+        changes[count:] if has_vegas else None,
         0.0 if lowered is None else value - lowered,
         None,
     )

@@ -23,6 +23,7 @@ from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
 from pannier.risk.revaluation.book import Book
 from pannier.risk.revaluation.formula import FormulaPricer
 from pannier.risk.revaluation.kernel_batches import ProxyBatch, position_batches
+from pannier.risk.revaluation.vol_polynomial import VolPolynomial
 from pannier.risk.revaluation.workers import Workers
 
 _NEGLIGIBLE = 1 / 8  # a coefficient below this share of one option's allowed error is dropped
@@ -51,7 +52,8 @@ def candidates(book: Book, count: int) -> list[list[int]]:
     """Returns the places of the options on each set of risk factors that is worth a proxy in `count` scenarios."""
     sets: dict[bytes, list[int]] = {}
     for place, (position, rows) in enumerate(zip(book.positions, book.rows, strict=True)):
-        is_option = isinstance(pricer := position.pricer, FormulaPricer) and pricer.underlying.open
+        pricer = position.pricer.pricers[0] if isinstance(position.pricer, VolPolynomial) else position.pricer
+        is_option = isinstance(pricer, FormulaPricer) and pricer.underlying.open
         if is_option and len(rows) <= len(_FIRST_POINTS):
             sets.setdefault(rows.tobytes(), []).append(place)
     return [places for places in sets.values() if cost_of(book, places) * count > _FITTING_COST]

@@ -68,11 +68,13 @@ class MarketMoves(States):
         self.blocks = [self.vol_count, len(trade.sliding)]
         self.spacings = np.full(count, _FIRST_KNOT * min(count, 2))
         self.units = np.array([each.normal_vol or _USUAL_VOL for each in trade.aged.jacobian.processes])
+        self.is_linear = self.is_shift  # so that a vol of zero can be shifted. Otherwise states are logarithms
 
     def of(self, moves: Floats) -> Floats:
         vols = moves[self.first_vol_row :]
-        vols = vols / self.units[:, None] if self.is_shift else np.log(np.maximum(1 + vols, 1e-6))
-        return np.vstack([vols, self.trade.total_moves(moves)[self.trade.sliding]])
+        vols = vols / self.units[:, None] if self.is_shift else vols
+        vols = vols if self.is_linear else np.log(np.maximum(1 + vols, 1e-6))
+        return np.vstack([vols, self.trade.total_moves(moves)[self.trade.sliding]]) if self.trade.sliding else vols
 
     def trade_at(self, state: Floats) -> AgedTrade:
         return self.trade.repriced(self._moves_at(state))
@@ -82,7 +84,8 @@ class MarketMoves(States):
 
     def _moves_at(self, state: Floats) -> Floats:
         vols, totals = np.split(state, [self.vol_count])
-        return np.append(self.trade.log_returns_of(totals), vols * self.units if self.is_shift else np.expm1(vols))
+        vols = vols if self.is_linear else np.expm1(vols)
+        return np.append(self.trade.log_returns_of(totals), vols * self.units if self.is_shift else vols)
 
 
 class ScaledMarketMoves(MarketMoves):
@@ -107,8 +110,20 @@ class ScaledMarketMoves(MarketMoves):
                     self.smiles[price] = vol, slice(at, at + 1), forwards.item(at), constant.item(at)
             else:
                 self.vols[price] = vol.implied[at]
+        # A shift's unit is the asset's mean vol at the money. It is the same for all trades, so they share the fits.
+        self.assets, self.is_linear = [factors.asset_of[name] for name in jacobian.names], False
+        if self.is_shift:
+            self.units = np.array([trade.valuation.mean_vol(asset) for asset in self.assets])
+
+    @property
+    def has_one_vol(self) -> bool:
+        """Whether nothing but one asset's vols changes the trade's law."""
+        return not self.trade.sliding and len(set(self.assets)) == 1
 
     def seen_from(self, state: Floats, states: Floats, moves: Floats) -> Floats:
+        if not (self.smiles or self.is_shift) and self.vol_count:
+            ratios = np.expm1(states[: self.vol_count] - state[: self.vol_count, None])
+            return np.vstack([moves[: self.first_vol_row], ratios])
         both = np.column_stack([state, states])
         vols = np.repeat(self.vols[:, None], both.shape[1], axis=1)
         for price, (smile, pillar, forward, constant) in self.smiles.items():
@@ -116,6 +131,6 @@ class ScaledMarketMoves(MarketMoves):
             vols[price] = smile.vols_at(forward * np.exp(totals) + constant, pillar)[0]
         if self.vol_count:
             own = both[: self.vol_count]
-            vols = vols + own * self.units[:, None] if self.is_shift else vols * np.exp(own)
+            vols = vols + np.expm1(own) * self.units[:, None] if self.is_shift else vols * np.exp(own)
         vols = np.maximum(vols, 1e-12)
         return np.vstack([moves[: self.first_vol_row], vols[:, 1:] / vols[:, :1] - 1])

@@ -13,6 +13,8 @@ from pannier.market import bumps
 from pannier.market.market import Market, risk_factors
 from pannier.market.process import Process
 from pannier.market.risk_factors import RiskFactors
+from pannier.market.volatility import Smile
+from pannier.problem.law.smile_reading import level_parts
 
 if TYPE_CHECKING:  # it needs SciPy, which is slow to import
     from pannier.problem.smiles.process import ConsistentPrice
@@ -41,6 +43,20 @@ class Valuation:
     _fits: dict[object, dict[int, dict[str, Process]]] = dataclasses.field(
         default_factory=dict, init=False, compare=False, repr=False
     )
+    _mean_vols: dict[str, float] = dataclasses.field(default_factory=dict, init=False, compare=False, repr=False)
+
+    def mean_vol(self, asset: str) -> float:
+        """Returns the mean of the asset's quoted vols at the money, over its prices and their expiries."""
+        if asset not in self._mean_vols:
+            factors, means = risk_factors(self.market), []
+            for process in (factors.processes[name] for name in factors.prices_of(asset, "asset")):
+                if isinstance(vol := process.drivers[0].vol, Smile):
+                    forwards, constant, _ = level_parts(process, vol, 0.0)
+                    means.append(vol.read(forwards + constant)[0].mean())
+                else:
+                    means.append(vol.implied.mean())
+            self._mean_vols[asset] = float(np.mean(means))
+        return self._mean_vols[asset]
 
     def moved_market(self, vol_moves: Moves, price_moves: Moves = ()) -> Market:
         """Returns the market after these moves, by price. Each is kept for the other trades."""

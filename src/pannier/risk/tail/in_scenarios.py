@@ -13,7 +13,6 @@ from pannier.core.arrays import Floats
 from pannier.kernels.backend import Backend
 from pannier.market.market import risk_factors
 from pannier.risk.revaluation.aged_trade import AgedTrade
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.moving_trade import MovingTrade
 from pannier.risk.revaluation.nested import nested
 from pannier.risk.revaluation.payoff_rows import follows_variance
@@ -23,8 +22,8 @@ from pannier.risk.tail.scenario_laws import scenario_laws
 
 _FEW_SCENARIOS = 4  # up to here, each is simply reduced on its own market
 _ROUNDING = 1e-9  # two laws that differ by less, relative to their largest figure, are the same
-# Two values are as good as equal within this many standard errors, or this share of the range of all the values.
-_NOISE, _NEGLIGIBLE = 2.0, 1e-4
+_PATHS_SAVED, _FEWEST_PATHS = 16, 64  # in the difference from a control variate
+_MOST_NOISE = 4.0  # of that difference, over the control's own: with more, the scenario is simulated in full
 
 
 class InScenarios(NamedTuple):
@@ -57,24 +56,23 @@ class InScenarios(NamedTuple):
     def simulate(self, backend: Backend, paths: int, values: Floats) -> None:
         """Fills in the missing `values`, (scrambles, scenarios), by nested simulation."""
         trade, method, response = self.trade, self.trade.valuation.method, self.trade.response
-
-        def fill(columns: list[int]) -> None:
-            for column in columns:
-                inner = nested(self.repriced(column), method)
-                values[:, column] = inner.reference(backend, self.moves[:, column, None], paths)[:, 0]
-
+        control = None
         if trade.is_expanded and response is not None and self.moves.shape[1] > _FEW_SCENARIOS:
-            scaled = PlainAverage(trade.aged, method, response).reference(backend, self.moves, paths)
-            if trade.has_proportional_vols:
-                values[:] = scaled if self._has_scaled_laws(response) else values
-            else:  # the multipliers only approximate each law, so the values are compared where the vols move most
-                probes = sorted(self._extremes(response.multipliers(self.moves)) | self._extremes(self.moves))
-                fill(probes)
-                noise = scaled[:, probes].std(axis=0, ddof=1) / SCRAMBLES**0.5
-                allowed = np.maximum(_NOISE * noise, _NEGLIGIBLE * np.ptp(scaled.mean(axis=0)))
-                if (np.abs((values - scaled)[:, probes].mean(axis=0)) <= allowed).all():
-                    values[:] = np.where(np.isnan(values), scaled, values)
-        fill(np.flatnonzero(np.isnan(values).any(axis=0)).tolist())
+            if not trade.has_proportional_vols:
+                control = PlainAverage(trade.aged, method, response) if paths > _FEWEST_PATHS else None
+            elif self._has_scaled_laws(response):
+                values[:] = PlainAverage(trade.aged, method, response).reference(backend, self.moves, paths)
+        # Where multipliers only approximate each law, they are a control variate, and the rest needs fewer paths.
+        few = max(_FEWEST_PATHS, paths // _PATHS_SAVED)
+        scaled, rough = (control.reference(backend, self.moves, each) if control else values for each in (paths, few))
+        for column in np.flatnonzero(np.isnan(values).any(axis=0)).tolist():
+            inner, moves = nested(self.repriced(column), method), self.moves[:, column, None]
+            if control:
+                rest = inner.reference(backend, moves, few)[:, 0] - rough[:, column]
+                if rest.std() <= _MOST_NOISE * scaled.std(axis=0).mean():
+                    values[:, column] = scaled[:, column] + rest
+                    continue
+            values[:, column] = inner.reference(backend, moves, paths)[:, 0]
 
     @staticmethod
     def _extremes(table: Floats) -> set[int]:

@@ -20,6 +20,7 @@ from pannier.risk.revaluation.formula import quadrature_nodes
 from pannier.risk.revaluation.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
+from pannier.risk.tail.probes import Probing
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.reference import ReferenceProfits, reference_profits
 from pannier.risk.tail.screening import screen
@@ -65,8 +66,13 @@ class SelfCheck:
 
     @property
     def uncertainties(self) -> Floats:
-        """The half-width of each error's interval, from both sources."""
-        return np.hypot(self.path_half_widths, self.sampling_half_widths)
+        """The half-width of each error's interval, from both sources and from any probes."""
+        return np.hypot(np.hypot(self.path_half_widths, self.sampling_half_widths), self.reference.unmeasured)
+
+    @property
+    def fails_probes(self) -> bool:
+        """Whether they found an error above the tolerance, which the noise of the paths does not explain."""
+        return bool((self.reference.unmeasured > np.maximum(self.allowed, self.path_half_widths)).any())
 
     @property
     def position_count(self) -> int:
@@ -92,7 +98,27 @@ def self_check(
 
     Without `may_refine` there is one round, which is enough to warn about a revaluation that will not be corrected.
     A tolerance that `has_leeway` may be loosened afterwards, so it needs less margin.
+    Where probes (`probes.py`) find too large an error, every sampled scenario is re-priced on its own market after all.
     """
+    arguments = scenarios, loss_sample, probabilities, tolerance, may_refine, has_leeway
+    if probing := Probing.of(book, scenarios):
+        result = _in_rounds(workers, probing.book, probing, *arguments)
+        if not result.fails_probes:
+            return result
+    return _in_rounds(workers, book, None, *arguments)
+
+
+def _in_rounds(
+    workers: Workers,
+    book: Book,
+    probing: Probing | None,
+    scenarios: ScenarioSet,
+    loss_sample: LossSample,
+    probabilities: Floats,
+    tolerance: float,
+    may_refine: bool,
+    has_leeway: bool,
+) -> SelfCheck:
     is_nested = book.valuation.revaluation == "nested"
     fewest_paths = max(_FIRST_PATHS, 4 * book.valuation.inner_paths * is_nested)
     sample_size, paths = SMALLEST_SAMPLE * (1 if may_refine else 4), fewest_paths
@@ -111,20 +137,27 @@ def self_check(
         )
 
     indices, strata = stratified_sample(loss_sample, probabilities, sample_size, depth)
-    if may_refine and (screened := screen(workers, book, scenarios, indices, -loss_sample.losses[indices], paths)):
+    if (
+        may_refine
+        and not probing
+        and (screened := screen(workers, book, scenarios, indices, -loss_sample.losses[indices], paths))
+    ):
         result = _measure_errors(book, loss_sample, probabilities, tolerance, indices, paths, strata, screened)
         if (np.abs(result.errors) + result.uncertainties <= _SCREENING_GOAL * result.allowed).all():
             return result
     for round_ in range(_ROUNDS):
         indices, strata = stratified_sample(loss_sample, probabilities, sample_size, depth)
-        reference = reference_profits(workers, 0.5, book, scenarios, indices, paths)
+        if probing:
+            reference = probing.reference(workers, scenarios, loss_sample, probabilities, indices, paths)
+        else:
+            reference = reference_profits(workers, 0.5, book, scenarios, indices, paths)
         result = _measure_errors(book, loss_sample, probabilities, tolerance, indices, paths, strata, reference)
         # Each half-width over its goal, at the worst figure.
         path_ratio, sampling_ratio = (
             float((part / result.allowed).max()) / (_GOAL_WITH_LEEWAY if has_leeway else _GOAL)
             for part in (result.path_half_widths, result.sampling_half_widths)
         )
-        if not may_refine or round_ + 1 == _ROUNDS or max(path_ratio, sampling_ratio) <= 1:
+        if not may_refine or round_ + 1 == _ROUNDS or max(path_ratio, sampling_ratio) <= 1 or result.fails_probes:
             break
         if any(stratum.uses_donors for stratum in result.strata):
             depth = 2 * float(np.ptp(result.corrected.losses - loss_sample.losses))
