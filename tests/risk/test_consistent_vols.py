@@ -94,3 +94,10 @@ def test_the_vega_of_an_asset_whose_vols_stay_is_still_reported():
     found = pn.value_at_risk(OPTIONS, market(), scenarios=1_024, vol_of_vol={"A": 0.5}, check=False)
     up, today = (pn.price(OPTIONS[1], market(b_shift=each)).value for each in (0.01, 0.0))
     assert {each.risk: each.size for each in found.not_modelled} == pytest.approx({"vol": today - up}, rel=0.01)
+
+
+def test_the_vols_of_a_t_are_not_extrapolated_from_a_few_fits(monkeypatch):
+    options = {"scenarios": 2_048, "vol_of_vol": 0.9, "student_t": 4, "check": False}
+    found = pn.value_at_risk(OPTIONS[:1], market(), **options)
+    monkeypatch.setattr("pannier.risk.sources.candidates", lambda _: {})
+    assert found.pnl == pytest.approx(pn.value_at_risk(OPTIONS[:1], market(), **options).pnl, rel=1e-3, abs=1e-3)

@@ -98,7 +98,7 @@ def scenarios_for(workers: Workers, book: Book, risk: Risk, horizon: Horizon) ->
     fitted_book = book.prepared_again(workers, 0.1, dataclasses.replace(book.valuation, revaluation="conditioning"))
     count = risk.scenarios or DEFAULT_SCENARIOS
     vols = None if risk.vol_of_vol is None else VolLaw(risk.vol_of_vol, risk.vol_correlation or 0.0)
-    if vols is not None and candidates(fitted_book):
+    if vols is not None and not risk.student_t and candidates(fitted_book):  # a t's vols pass any fixed range
         fitted_book = with_vol_polynomials(workers, fitted_book, _simulated_vol_range(book, vols, risk))
     generator = simulate(workers, fitted_book, count, risk.drift, risk.student_t, vols)
     if uses_importance(risk):
@@ -129,7 +129,7 @@ def _simulated_vol_range(book: Book, vols: VolLaw, risk: Risk) -> Floats:
     """Returns a low and a high move of each price's vols, which few scenarios pass."""
     sizes = risk_factors(book.valuation.market).by_price(vols.vol_of_vol, "vol_of_vol")[:, None]
     deviations = sizes * math.sqrt(book.valuation.horizon)
-    reach = max(_LEAST_REACH, statistics.NormalDist().inv_cdf(max(risk.levels)) + 1) * (2 if risk.student_t else 1)
+    reach = max(_LEAST_REACH, statistics.NormalDist().inv_cdf(max(risk.levels)) + 1)
     return np.expm1(deviations * [-reach, reach] - deviations**2 / 2)
 
 
