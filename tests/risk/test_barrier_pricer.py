@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import pannier as pn
-from pannier.risk.revaluation import barrier_pricer
-from pannier.risk.revaluation.sparse_interpolation import Axes, SparseSeries
+from pannier.risk.revaluation.pricers import barrier_pricer
+from pannier.risk.revaluation.pricers.sparse_interpolation import Axes, SparseSeries
 
 DAY, PATHS = 1 / 250, pn.Method(paths=1 << 16)
 SMILE = np.array([[0.41, 0.375, 0.35, 0.335, 0.328]])

@@ -97,7 +97,7 @@ def test_the_self_check_sees_a_revaluation_that_holds_the_vols(monkeypatch, case
     *kind, trade = CASES[case]
     moves = np.linspace(-0.1, 0.1, 10)
     values = np.array([pn.price(trade, market(*kind, each), ACCURATE).value for each in (*moves, 0.0)])
-    held = "pannier.risk.revaluation.vol_response.VolResponse.multipliers"
+    held = "pannier.risk.revaluation.ageing.vol_response.VolResponse.multipliers"
     monkeypatch.setattr(held, lambda _, moves: np.ones((1, moves.shape[1])))
     monkeypatch.setattr("pannier.risk.revaluation.plain_smiles.Smiles", lambda *_: None)
     found = pn.value_at_risk([trade], market(*kind), horizon=0, scenarios={"X": moves}, confidence=0.5)

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import pannier as pn
-from pannier.risk.revaluation import moving_trade
+from pannier.risk.revaluation.ageing import moving_trade
 from tests.risk.books import HORIZON, black_call
 
 FIXINGS = 0.3 + np.arange(6) / 50
@@ -127,7 +127,7 @@ def test_moving_vols_take_a_few_reductions_however_many_scenarios(monkeypatch):
 
 def test_the_self_check_sees_wrong_vol_multipliers(monkeypatch):
     right = instant(TRADES["best-of"], "black")
-    held = "pannier.risk.revaluation.vol_response.VolResponse.multipliers"
+    held = "pannier.risk.revaluation.ageing.vol_response.VolResponse.multipliers"
     monkeypatch.setattr(held, lambda _, moves: np.ones((2, moves.shape[1])))
     found = instant(TRADES["best-of"], "black")
     assert found.check.corrected

@@ -24,7 +24,7 @@ from pannier.payoffs.vanilla import Swap
 from pannier.problem.legs.leg_calendars import on_strip_calendar
 from pannier.problem.reduction import reduce
 from pannier.problem.strikes import underlying_of
-from pannier.risk.revaluation.rolled_position import Tenure, tenures
+from pannier.risk.revaluation.ageing.rolled_position import Tenure, tenures
 
 _LONG_WEEKEND = 4.5 / DAYS_PER_YEAR
 

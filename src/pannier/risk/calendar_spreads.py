@@ -12,8 +12,8 @@ from pannier.market.market import risk_factors
 from pannier.market.risk_factors import RiskFactors
 from pannier.problem.correlation_caveats import moves_as_one, perfect_correlation
 from pannier.risk.history.columns import Columns
+from pannier.risk.revaluation.ageing.model_returns import ReturnsToMoves
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.model_returns import ReturnsToMoves
 from pannier.risk.revaluation.profits import StoredReturns, book_profits
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.settings import Risk

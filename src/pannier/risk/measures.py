@@ -20,10 +20,10 @@ from pannier.core.distributions import student_quantile
 from pannier.core.results import Estimate
 from pannier.market.market import risk_factors
 from pannier.risk.results import Distribution, RevaluationError, RiskMeasure, StressResult, WorstScenario, percent
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.model_returns import price_returns
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
-from pannier.risk.revaluation.model_returns import price_returns
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet

@@ -17,7 +17,7 @@ from pannier.core.errors import InputError
 from pannier.market.market import risk_factors
 from pannier.risk.results import NotModelled
 from pannier.risk.revaluation.book import Book, holding_error, prepare
-from pannier.risk.revaluation.exposures import Exposure, curve_prices
+from pannier.risk.revaluation.pricers.exposures import Exposure, curve_prices
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet

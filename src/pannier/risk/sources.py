@@ -16,10 +16,10 @@ from pannier.risk.history.vol_of_vol import estimated_vol_of_vol
 from pannier.risk.horizon import Horizon
 from pannier.risk.relative_returns import as_relative
 from pannier.risk.results import percent
+from pannier.risk.revaluation.ageing.valuation import VolMoves
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.interpolation import InterpolatedPricer
+from pannier.risk.revaluation.pricers.interpolation import InterpolatedPricer
 from pannier.risk.revaluation.profits import host_log_returns
-from pannier.risk.revaluation.valuation import VolMoves
 from pannier.risk.revaluation.vol_polynomial import candidates, with_vol_polynomials
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.historical import historical_scenarios

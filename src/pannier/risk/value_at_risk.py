@@ -28,8 +28,8 @@ from pannier.risk.check_summary import CORRECTABLE, loosest_tolerance, summarise
 from pannier.risk.horizon import horizon_caveats, horizon_of
 from pannier.risk.not_modelled import not_modelled
 from pannier.risk.results import ValueAtRisk
+from pannier.risk.revaluation.ageing.holdings import holdings_of
 from pannier.risk.revaluation.book import Book, PreparedPosition, Valuation, prepare
-from pannier.risk.revaluation.holdings import holdings_of
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.stress import Scenario
 from pannier.risk.scenarios.tables import read_scenarios

@@ -22,13 +22,13 @@ import numpy as np
 from pannier.core.arrays import EPSILON, Ints
 from pannier.core.errors import InputError
 from pannier.market.market import risk_factors
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
-from pannier.risk.revaluation.holdings import Holding
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.valuation import Valuation, VolMoves
 from pannier.risk.revaluation.kernel_batches import PositionBatch, ProxyBatch, position_batches
-from pannier.risk.revaluation.position import PreparedPosition, ReportedPricing
 from pannier.risk.revaluation.preparation import prepare_general
 from pannier.risk.revaluation.prepare_plain import prepare_plain
-from pannier.risk.revaluation.valuation import Valuation, VolMoves
+from pannier.risk.revaluation.pricers.position import PreparedPosition, ReportedPricing
 from pannier.risk.revaluation.workers import Workers, batches
 
 __all__ = ["SETUP_COST", "Book", "PreparedPosition", "Valuation", "holding_error", "prepare"]

@@ -11,8 +11,8 @@ from pannier.core.arrays import DeviceArray, Ints
 from pannier.kernels.backend import Backend
 from pannier.kernels.chebyshev import ChebyshevSums
 from pannier.kernels.horizon import HorizonValues
-from pannier.risk.revaluation.formula import FormulaPricer, Pricer
-from pannier.risk.revaluation.position import PreparedPosition
+from pannier.risk.revaluation.pricers.formula import FormulaPricer, Pricer
+from pannier.risk.revaluation.pricers.position import PreparedPosition
 
 _BATCH_COST = 4e3  # of one scenario, in the units of `Pricer.cost`: a few hundred trades
 _MOST_TRADES = 512  # in a batch, which bounds the memory of a profit for each

@@ -12,9 +12,9 @@ from pannier.core.arrays import Floats
 from pannier.kernels.horizon import PriceSmile, Smiles
 from pannier.problem.batch.lognormal_laws import PlainFixings
 from pannier.problem.law.smile_reading import level_parts
-from pannier.risk.revaluation.formula import Underlying, underlyings
+from pannier.risk.revaluation.ageing.valuation import VolMoves
 from pannier.risk.revaluation.plain_trades import PlainStack
-from pannier.risk.revaluation.valuation import VolMoves
+from pannier.risk.revaluation.pricers.formula import Underlying, underlyings
 
 
 def plain_underlyings(stack: PlainStack, vol_moves: VolMoves | None) -> list[Underlying]:

@@ -25,11 +25,11 @@ from pannier.problem.legs.continuous import has_spans
 from pannier.problem.legs.observations import count_fixings
 from pannier.problem.payoff import Instrument, Vanilla
 from pannier.problem.reduction import discounting
-from pannier.risk.revaluation.aged_stack import AgedStack, MovingVols
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors, label_rows
-from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.valuation import Valuation, VolMoves
-from pannier.risk.revaluation.vol_response import GROSS_SHARE
+from pannier.risk.revaluation.ageing.aged_stack import AgedStack, MovingVols
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors, label_rows
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.valuation import Valuation, VolMoves
+from pannier.risk.revaluation.ageing.vol_response import GROSS_SHARE
 
 _STACK_CELLS = 1 << 18  # underlyings times width squared: the numbers in one array of a stack, sized for the cache
 _MOST_KNOTS = 32  # of a smile that the kernel reads, which goes through every piece

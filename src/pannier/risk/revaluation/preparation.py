@@ -22,21 +22,21 @@ from pannier.market.market import Market, risk_factors
 from pannier.pricing.price import general_price
 from pannier.pricing.stacked import stacked_prices
 from pannier.problem.piecewise import PiecewisePayoff
-from pannier.risk.revaluation import exposures
-from pannier.risk.revaluation.aged_trade import AgedTrade, on_host, with_law
-from pannier.risk.revaluation.approximations import approximation_pricer
-from pannier.risk.revaluation.delta_gamma import DeltaGammaPricer
-from pannier.risk.revaluation.discretisation import DiscretisationError
-from pannier.risk.revaluation.exposures import BUMP, Exposure
-from pannier.risk.revaluation.formula import FormulaPricer, Pricer, formula, formulas, quadrature_nodes
-from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.interpolation import InterpolatedPricer
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.nested import NestedPricer, SampledPricer, nested, reference_cost
-from pannier.risk.revaluation.plain_average import PLAIN_PATHS
-from pannier.risk.revaluation.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
-from pannier.risk.revaluation.valuation import Valuation
-from pannier.risk.revaluation.vol_response import has_vols_in_forwards
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host, with_law
+from pannier.risk.revaluation.ageing.discretisation import DiscretisationError
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.valuation import Valuation
+from pannier.risk.revaluation.ageing.vol_response import has_vols_in_forwards
+from pannier.risk.revaluation.pricers import exposures
+from pannier.risk.revaluation.pricers.approximations import approximation_pricer
+from pannier.risk.revaluation.pricers.delta_gamma import DeltaGammaPricer
+from pannier.risk.revaluation.pricers.exposures import BUMP, Exposure
+from pannier.risk.revaluation.pricers.formula import FormulaPricer, Pricer, formula, formulas, quadrature_nodes
+from pannier.risk.revaluation.pricers.interpolation import InterpolatedPricer
+from pannier.risk.revaluation.pricers.nested import NestedPricer, SampledPricer, nested, reference_cost
+from pannier.risk.revaluation.pricers.plain_average import PLAIN_PATHS
+from pannier.risk.revaluation.pricers.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
 
 _REPRICING_COST, _REFITTING_COST = 3e6, 1e7  # of one trade in one scenario, roughly in nanoseconds
 _SAMPLING_COST = 4  # of one term on one path, where each scenario draws its own

@@ -9,18 +9,18 @@ from pannier.core.arrays import Floats
 from pannier.core.caveats import HeldWarning, gathering_caveats, holding_warnings, report
 from pannier.kernels.backend import Backend
 from pannier.market.market import risk_factors
-from pannier.risk.revaluation import exposures
-from pannier.risk.revaluation.aged_stack import AgedStack
-from pannier.risk.revaluation.aged_trade import on_host, sums_and_ratios
-from pannier.risk.revaluation.exposures import BUMP, Exposure
-from pannier.risk.revaluation.formula import FormulaPricer, Underlying, each_value, underlyings
-from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.nested import preintegration_costs
+from pannier.risk.revaluation.ageing.aged_stack import AgedStack
+from pannier.risk.revaluation.ageing.aged_trade import on_host, sums_and_ratios
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.valuation import Valuation
 from pannier.risk.revaluation.plain_smiles import plain_underlyings
 from pannier.risk.revaluation.plain_trades import PlainTrade, PlainTrades, plain_trades
-from pannier.risk.revaluation.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
 from pannier.risk.revaluation.preparation import with_reported_prices
-from pannier.risk.revaluation.valuation import Valuation
+from pannier.risk.revaluation.pricers import exposures
+from pannier.risk.revaluation.pricers.exposures import BUMP, Exposure
+from pannier.risk.revaluation.pricers.formula import FormulaPricer, Underlying, each_value, underlyings
+from pannier.risk.revaluation.pricers.nested import preintegration_costs
+from pannier.risk.revaluation.pricers.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
 
 
 def prepare_plain(

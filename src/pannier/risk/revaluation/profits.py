@@ -13,10 +13,10 @@ import numpy as np
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.core.errors import InputError
 from pannier.kernels.backend import Backend
-from pannier.risk.revaluation.aged_trade import on_host
+from pannier.risk.revaluation.ageing.aged_trade import on_host
+from pannier.risk.revaluation.ageing.model_returns import ReturnsToMoves
 from pannier.risk.revaluation.book import Book, holding_error
 from pannier.risk.revaluation.kernel_batches import PositionBatch
-from pannier.risk.revaluation.model_returns import ReturnsToMoves
 from pannier.risk.revaluation.workers import PIECE_COST, Workers, batches
 
 _CALL_COST = 3e4  # the overhead of valuing one batch, in the units of `Pricer.cost`

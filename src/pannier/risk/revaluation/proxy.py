@@ -21,8 +21,8 @@ from pannier.core.arrays import Bools, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.formula import FormulaPricer
 from pannier.risk.revaluation.kernel_batches import ProxyBatch, position_batches
+from pannier.risk.revaluation.pricers.formula import FormulaPricer
 from pannier.risk.revaluation.vol_polynomial import VolPolynomial
 from pannier.risk.revaluation.workers import Workers
 

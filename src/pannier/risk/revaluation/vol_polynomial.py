@@ -18,12 +18,12 @@ from pannier.core.caveats import holding_warnings
 from pannier.core.errors import InputError
 from pannier.kernels.backend import Backend
 from pannier.kernels.horizon import HorizonValues
-from pannier.risk.revaluation.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.states import ScaledMarketMoves
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.formula import FormulaPricer, formulas
-from pannier.risk.revaluation.interpolation import InterpolatedPricer
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.states import ScaledMarketMoves
+from pannier.risk.revaluation.pricers.formula import FormulaPricer, formulas
+from pannier.risk.revaluation.pricers.interpolation import InterpolatedPricer
 from pannier.risk.revaluation.workers import Workers
 
 # The widest range of z for two knots, for three, and so on. Each keeps the error near 1e-4 of an option's value.

@@ -19,8 +19,8 @@ from pannier.market.process import Process
 from pannier.risk.history.filtering import filtered
 from pannier.risk.history.returns import PastReturns
 from pannier.risk.horizon import TRADING_DAYS, Horizon
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
-from pannier.risk.revaluation.model_returns import ReturnsToMoves
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.model_returns import ReturnsToMoves
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 
 _DAILY_DATES_PER_YEAR = (235, 280)  # a history in this range is taken to be one of business days

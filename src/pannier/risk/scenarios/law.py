@@ -14,7 +14,7 @@ from pannier.problem.law.covariance import Covariance
 from pannier.problem.law.joint_law import joint_law
 from pannier.problem.law.terms import expand
 from pannier.problem.legs.products import Products
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors, label_rows
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors, label_rows
 
 
 def mean_and_covariance(

@@ -10,9 +10,9 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market, risk_factors
 from pannier.risk.history.returns import HistoryUsed
+from pannier.risk.revaluation.ageing.valuation import VolMoves
 from pannier.risk.revaluation.book import Book
 from pannier.risk.revaluation.profits import ScenarioGenerator, book_profits, position_profits
-from pannier.risk.revaluation.valuation import VolMoves
 from pannier.risk.revaluation.workers import Workers
 
 

@@ -17,7 +17,7 @@ from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Block, LinearMap, Mixture, Stream
 from pannier.qmc.constructions import construct
 from pannier.qmc.streams import make_stream
-from pannier.risk.revaluation.aged_trade import on_host
+from pannier.risk.revaluation.ageing.aged_trade import on_host
 from pannier.risk.revaluation.book import Book
 from pannier.risk.revaluation.profits import book_profits
 from pannier.risk.revaluation.workers import Workers

@@ -13,8 +13,8 @@ from pannier.core.checks.messages import suggest
 from pannier.core.errors import InputError
 from pannier.market.market import Market
 from pannier.market.market import risk_factors as market_factors
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
-from pannier.risk.revaluation.model_returns import ReturnsToMoves, check_returns
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.model_returns import ReturnsToMoves, check_returns
 from pannier.risk.revaluation.profits import StoredReturns
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 from pannier.risk.scenarios.stress import Scenario

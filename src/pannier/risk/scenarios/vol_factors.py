@@ -22,7 +22,7 @@ from pannier.market.market import risk_factors
 from pannier.market.risk_factors import RiskFactors
 from pannier.problem.law.covariance import Covariance
 from pannier.problem.law.drivers import Drivers
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
 from pannier.risk.revaluation.book import Book
 from pannier.risk.scenarios.law import mean_and_covariance
 

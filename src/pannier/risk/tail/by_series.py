@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from pannier.risk.revaluation.barrier_pricer import BarrierPricer, with_barrier_pricer
 from pannier.risk.revaluation.book import Book
+from pannier.risk.revaluation.pricers.barrier_pricer import BarrierPricer, with_barrier_pricer
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet

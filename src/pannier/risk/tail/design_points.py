@@ -16,7 +16,7 @@ import numpy as np
 
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
-from pannier.risk.revaluation.aged_trade import on_host
+from pannier.risk.revaluation.ageing.aged_trade import on_host
 from pannier.risk.revaluation.book import Book
 from pannier.risk.revaluation.profits import book_profits
 from pannier.risk.revaluation.workers import Workers

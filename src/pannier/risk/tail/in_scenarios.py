@@ -12,12 +12,12 @@ import numpy as np
 from pannier.core.arrays import Floats
 from pannier.kernels.backend import Backend
 from pannier.market.market import risk_factors
-from pannier.risk.revaluation.aged_trade import AgedTrade
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.nested import nested
-from pannier.risk.revaluation.payoff_rows import follows_variance
-from pannier.risk.revaluation.plain_average import PlainAverage
-from pannier.risk.revaluation.vol_response import VolResponse
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.vol_response import VolResponse
+from pannier.risk.revaluation.pricers.nested import nested
+from pannier.risk.revaluation.pricers.payoff_rows import follows_variance
+from pannier.risk.revaluation.pricers.plain_average import PlainAverage
 from pannier.risk.tail.scenario_laws import scenario_laws
 
 _FEW_SCENARIOS = 4  # up to here, each is simply reduced on its own market

@@ -16,14 +16,14 @@ from pannier.core.arrays import Floats, Ints
 from pannier.core.caveats import holding_warnings
 from pannier.core.errors import InputError
 from pannier.kernels.backend import Backend
-from pannier.risk.revaluation.aged_trade import AgedTrade, on_host
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 from pannier.risk.revaluation.book import Book, holding_error
-from pannier.risk.revaluation.formula import Pricer
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
-from pannier.risk.revaluation.interpolation import InterpolatedPricer
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.nested import NestedPricer, nested
-from pannier.risk.revaluation.position import STACKED_ROW_COST
+from pannier.risk.revaluation.pricers.formula import Pricer
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.pricers.interpolation import InterpolatedPricer
+from pannier.risk.revaluation.pricers.nested import NestedPricer, nested
+from pannier.risk.revaluation.pricers.position import STACKED_ROW_COST
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.vol_polynomial import VolPolynomial
 from pannier.risk.revaluation.workers import PIECE_COST, Workers, batches

@@ -13,11 +13,11 @@ import numpy as np
 
 from pannier.core.arrays import Floats, Ints
 from pannier.kernels.backend import Backend
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
-from pannier.risk.revaluation.barrier_pricer import BarrierPricer
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.holdings import Holding
 from pannier.risk.revaluation.book import SETUP_COST, Book, Valuation
-from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.pricers.barrier_pricer import BarrierPricer
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import PIECE_COST, Workers, batches
 from pannier.risk.scenarios.scenario_set import ScenarioSet

@@ -18,14 +18,14 @@ from pannier.estimators.stacked.rounds import FEWEST_PATHS, MOST_PATHS
 from pannier.kernels.backend import Backend
 from pannier.problem.batch.stacks import MOST_TERMS, Member, ProblemStack, padded_width
 from pannier.problem.payoff import Vanilla
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.valuation import Valuation
 from pannier.risk.revaluation.book import holding_error
-from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.nested import nested
 from pannier.risk.revaluation.plain_trades import PlainTrades, plain_trades
-from pannier.risk.revaluation.valuation import Valuation
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.pricers.nested import nested
 from pannier.risk.tail.in_scenarios import InScenarios
 
 _MOST_HELD_TERMS = 48  # with more, and one law for all scenarios, nested simulation is quicker, as it is set up once

@@ -17,10 +17,10 @@ from pannier.market.market import risk_factors
 from pannier.market.process import Process
 from pannier.market.volatility import Smile, forward_vols
 from pannier.problem.law.smile_reading import level_parts
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.touches import Touches
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.moving_trade import MovingTrade
 from pannier.risk.revaluation.profits import host_log_returns
-from pannier.risk.revaluation.touches import Touches
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 from pannier.risk.tail.quantiles import LossSample

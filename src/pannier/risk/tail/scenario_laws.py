@@ -10,7 +10,7 @@ from pannier.core.arrays import Floats
 from pannier.market.volatility import Smile, forward_vols
 from pannier.problem.law.covariance import Covariance
 from pannier.problem.law.drivers import accumulate
-from pannier.risk.revaluation.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 
 _MOST_CELLS = 1 << 15  # pairs of links, and cells of the drivers' table, in one scenario
 

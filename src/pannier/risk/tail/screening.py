@@ -12,8 +12,8 @@ import numpy as np
 
 from pannier.core.arrays import Floats, Ints
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.formula import FormulaPricer, Pricer, quadrature_nodes
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.pricers.formula import FormulaPricer, Pricer, quadrature_nodes
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 from pannier.risk.tail.reference import ReferenceProfits, reference_profits

@@ -16,8 +16,8 @@ import numpy as np
 from pannier.core.arrays import Floats, Ints
 from pannier.core.distributions import student_quantile
 from pannier.risk.revaluation.book import SETUP_COST, Book
-from pannier.risk.revaluation.formula import quadrature_nodes
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.pricers.formula import quadrature_nodes
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 from pannier.risk.tail.probes import Probing

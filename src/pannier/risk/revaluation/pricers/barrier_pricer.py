@@ -17,14 +17,14 @@ from pannier.core.arrays import DeviceArray, Floats
 from pannier.core.errors import InputError
 from pannier.kernels.backend import Backend
 from pannier.problem.payoff import UnsupportedError
-from pannier.risk.revaluation.aged_trade import on_host
-from pannier.risk.revaluation.barrier_values import BarrierValues
-from pannier.risk.revaluation.formula import Pricer
-from pannier.risk.revaluation.inner_estimator import SCRAMBLES
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.position import PreparedPosition
-from pannier.risk.revaluation.sparse_interpolation import Axes, SparseSeries
-from pannier.risk.revaluation.valuation import Valuation
+from pannier.risk.revaluation.ageing.aged_trade import on_host
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.valuation import Valuation
+from pannier.risk.revaluation.pricers.barrier_values import BarrierValues
+from pannier.risk.revaluation.pricers.formula import Pricer
+from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
+from pannier.risk.revaluation.pricers.position import PreparedPosition
+from pannier.risk.revaluation.pricers.sparse_interpolation import Axes, SparseSeries
 
 _PATH_MULTIPLE = 16  # paths for each one that the self-check gives a smooth payoff
 _FEWEST_PATHS = 512 * _PATH_MULTIPLE  # of the fit, which thus serves the self-check's first round too

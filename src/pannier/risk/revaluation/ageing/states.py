@@ -11,8 +11,8 @@ from pannier.core.arrays import Floats
 from pannier.market.market import risk_factors
 from pannier.market.volatility import Smile
 from pannier.problem.law.smile_reading import level_parts
-from pannier.risk.revaluation.aged_trade import AgedTrade
-from pannier.risk.revaluation.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 
 _FIRST_KNOT = 0.005  # on an axis, for each of the main axes that there is
 _FIRST_SCALED_KNOTS = 0.03, 0.015  # of a vol and of a price, where each pricer scales its own vols

@@ -22,8 +22,8 @@ from pannier.approx.shifted_lognormal import fit_three_moments
 from pannier.core.arrays import EPSILON, DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.problem.problem import Problem
-from pannier.risk.revaluation.aged_trade import AgedTrade, label_rows, on_host
-from pannier.risk.revaluation.formula import Pricer
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, label_rows, on_host
+from pannier.risk.revaluation.pricers.formula import Pricer
 
 # The most groups for which moments are tabulated. The table has groups² entries, or for a third moment groups³.
 _MOST_GROUPS = {"levy": 1_024, "sophis": 1_024, "gentle": 1_024, "borovkova": 32}

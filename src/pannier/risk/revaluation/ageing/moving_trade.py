@@ -16,13 +16,13 @@ from pannier.market.volatility import Smile, VolCurve, forward_vols
 from pannier.problem.law.joint_law import joint_law
 from pannier.problem.law.smile_reading import level_parts
 from pannier.problem.reduction import reduce_with_jacobian
-from pannier.risk.revaluation.aged_trade import AgedTrade, aged_from, with_law
-from pannier.risk.revaluation.holdings import Holding
-from pannier.risk.revaluation.scenario_smile import ScenarioSmile
-from pannier.risk.revaluation.term_series import can_expand
-from pannier.risk.revaluation.touches import Touches
-from pannier.risk.revaluation.valuation import Moves, Valuation
-from pannier.risk.revaluation.vol_response import VolResponse, has_vols_in_forwards
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, aged_from, with_law
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.scenario_smile import ScenarioSmile
+from pannier.risk.revaluation.ageing.term_series import can_expand
+from pannier.risk.revaluation.ageing.touches import Touches
+from pannier.risk.revaluation.ageing.valuation import Moves, Valuation
+from pannier.risk.revaluation.ageing.vol_response import VolResponse, has_vols_in_forwards
 
 _MOST_PARTS = 2_048  # of all the terms' logarithms, if each has several: their covariance is formed as a matrix
 

@@ -20,10 +20,10 @@ from pannier.market.volatility import Smile
 from pannier.problem.law.covariance import Covariance
 from pannier.problem.law.drivers import accumulate, decayed_length
 from pannier.problem.law.joint_law import ito_drifts, quanto_drifts
-from pannier.risk.revaluation.aged_stack import MovingVols
-from pannier.risk.revaluation.aged_trade import AgedTrade, label_rows, with_law
-from pannier.risk.revaluation.scenario_smile import ScenarioSmile
-from pannier.risk.revaluation.valuation import VolMoves
+from pannier.risk.revaluation.ageing.aged_stack import MovingVols
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, label_rows, with_law
+from pannier.risk.revaluation.ageing.scenario_smile import ScenarioSmile
+from pannier.risk.revaluation.ageing.valuation import VolMoves
 
 GROSS_SHARE = 1e-6  # of the variance if nothing offset, which is added so that u is defined where fixings cancel
 _LEAST_DRIFT = 1e-13  # a smaller dependence of a log forward on the vols is rounding error

@@ -18,8 +18,8 @@ from pannier.kernels.backend import Backend
 from pannier.payoffs.barrier import BarrierPayoff
 from pannier.payoffs.continuous_barrier import NEVER, ContinuousBarrier
 from pannier.problem.payoff import Payoff
-from pannier.risk.revaluation.aged_trade import AgedTrade
-from pannier.risk.revaluation.term_series import TermSeries
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.term_series import TermSeries
 
 Rows: TypeAlias = Sequence[tuple[DeviceArray, DeviceArray]]
 

@@ -8,7 +8,7 @@ import numpy as np
 from pannier.core.arrays import Floats, Ints
 from pannier.market import bumps
 from pannier.market.market import Market, risk_factors
-from pannier.risk.revaluation.formula import FormulaPricer
+from pannier.risk.revaluation.pricers.formula import FormulaPricer
 
 BUMP = 0.01  # of a log price, of a vol, and of a correlation
 _STRIKE_STEP = 1e-3  # as a share of the underlying's gross size

@@ -25,7 +25,7 @@ from pannier.problem.law.joint_law import Jacobian
 from pannier.problem.mean_products import VanillaOnMeanProducts
 from pannier.problem.problem import Problem
 from pannier.problem.reduction import reduce_with_jacobian
-from pannier.risk.revaluation.curve_convexity import with_curve_convexity
+from pannier.risk.revaluation.ageing.curve_convexity import with_curve_convexity
 
 _BUCKETS = 32  # of each mean in a product of two long means
 

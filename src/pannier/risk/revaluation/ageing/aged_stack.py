@@ -13,7 +13,7 @@ import numpy as np
 from pannier.core.arrays import Bools, Floats, Ints
 from pannier.problem.batch.stacks import MOST_TERMS, padded_width
 from pannier.problem.law.covariance import Covariance
-from pannier.risk.revaluation.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
 
 # A matrix for each underlying, or for a stack of one large underlying, a covariance that is never formed.
 Covariances: TypeAlias = Floats | Covariance

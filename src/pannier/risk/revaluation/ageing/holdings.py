@@ -21,8 +21,8 @@ from pannier.market.day_count import SAME_TIME, describe_time
 from pannier.market.market import Market, risk_factors
 from pannier.payoffs.vanilla import Swap
 from pannier.problem.parts import parts_of
-from pannier.risk.revaluation.aged_trade import AgedTrade, DatedRiskFactors, age_trade
-from pannier.risk.revaluation.rolled_position import Tenure, tenures
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, DatedRiskFactors, age_trade
+from pannier.risk.revaluation.ageing.rolled_position import Tenure, tenures
 
 _INSTANT = 2 * SAME_TIME  # just after a fixing at time zero, which may be recorded already and so could not move
 

@@ -15,7 +15,7 @@ import numpy as np
 from pannier.contracts.barriers import Barrier
 from pannier.core.arrays import Bools, Floats
 from pannier.payoffs.continuous_barrier import INSTANT, ContinuousBarrier, bridge_distance
-from pannier.risk.revaluation.aged_trade import AgedTrade, ScenarioTerms
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms
 
 _CYCLES = 20_011.7  # in a log return of 1: dozens in a quiet day's, and few enough for single precision to resolve
 

@@ -26,10 +26,10 @@ from pannier.problem.problem import Problem
 from pannier.qmc.constructions import construct
 from pannier.qmc.stages import apply
 from pannier.qmc.streams import make_stream
-from pannier.risk.revaluation.aged_trade import AgedTrade, on_host
-from pannier.risk.revaluation.inner_estimator import FIRST_SCRAMBLE, SCRAMBLES, TABLE_CELLS, split_block
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.touches import watched_dates
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.touches import watched_dates
+from pannier.risk.revaluation.pricers.inner_estimator import FIRST_SCRAMBLE, SCRAMBLES, TABLE_CELLS, split_block
 
 _MOST_TERMS = 512  # each value inverts their covariance
 _ALIGNED = 64  # leading normals, which are rotated to move the terms as they do today

@@ -14,7 +14,7 @@ from pannier.core.arrays import Floats, Ints
 from pannier.core.errors import InputError
 from pannier.market.market import Market, risk_factors
 from pannier.market.process import Process
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

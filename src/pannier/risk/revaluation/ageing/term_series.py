@@ -22,8 +22,8 @@ import numpy as np
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.problem.law.covariance import Covariance
-from pannier.risk.revaluation.aged_trade import AgedTrade, ScenarioTerms, label_rows
-from pannier.risk.revaluation.vol_response import VolResponse
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms, label_rows
+from pannier.risk.revaluation.ageing.vol_response import VolResponse
 
 _MOST_PARTS = 3  # of one term: the number of polynomials grows as the degree to this power
 _TRUNCATION = 2e-6  # the series' mean error on a path, over the term's standard deviation. It averages to zero

@@ -13,9 +13,9 @@ import numpy as np
 
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
-from pannier.risk.revaluation.aged_trade import on_host
-from pannier.risk.revaluation.formula import Pricer
-from pannier.risk.revaluation.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.aged_trade import on_host
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.pricers.formula import Pricer
 
 _STEPS = {"double": 0.01, "single": 0.05}  # the finite-difference step, in standard deviations
 _LARGEST_DEVIATION = 0.2

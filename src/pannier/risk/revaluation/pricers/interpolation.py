@@ -17,16 +17,16 @@ import numpy as np
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.core.errors import InputError
 from pannier.kernels.backend import Backend
-from pannier.risk.revaluation.aged_trade import AgedTrade, label_rows, on_host
-from pannier.risk.revaluation.formula import Pricer, formulas
-from pannier.risk.revaluation.moving_trade import MovingTrade
-from pannier.risk.revaluation.nested import NestedPricer
-from pannier.risk.revaluation.plain_average import PlainAverage
-from pannier.risk.revaluation.states import MarketMoves, Multipliers, ScaledMarketMoves, States
-from pannier.risk.revaluation.term_series import can_expand
-from pannier.risk.revaluation.valuation import Valuation
-from pannier.risk.revaluation.vol_knots import Served, vol_knots
-from pannier.risk.revaluation.vol_response import VolResponse
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, label_rows, on_host
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.states import MarketMoves, Multipliers, ScaledMarketMoves, States
+from pannier.risk.revaluation.ageing.term_series import can_expand
+from pannier.risk.revaluation.ageing.valuation import Valuation
+from pannier.risk.revaluation.ageing.vol_knots import Served, vol_knots
+from pannier.risk.revaluation.ageing.vol_response import VolResponse
+from pannier.risk.revaluation.pricers.formula import Pricer, formulas
+from pannier.risk.revaluation.pricers.nested import NestedPricer
+from pannier.risk.revaluation.pricers.plain_average import PlainAverage
 
 _ANCHOR = 9  # over the first knot: the third
 _USUAL_COST = 800  # of three formulas on one price's fitted smile, in the units of `Pricer.cost`

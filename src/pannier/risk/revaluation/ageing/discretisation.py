@@ -12,7 +12,7 @@ import dataclasses
 import numpy as np
 
 from pannier.problem.problem import Problem
-from pannier.risk.revaluation.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
 
 _MOST_SHARE = 0.02  # where the horizon resolves almost nothing, the bound above is far too large
 

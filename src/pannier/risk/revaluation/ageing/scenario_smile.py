@@ -14,7 +14,7 @@ from pannier.market.day_count import SAME_TIME
 from pannier.market.volatility import Smile
 from pannier.problem.law.smile_reading import SmileReading, level_parts, value_shares
 from pannier.problem.law.terms import Terms
-from pannier.risk.revaluation.aged_trade import AgedTrade, ScenarioTerms
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -21,10 +21,10 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.kernels.horizon import HorizonTrade, HorizonUnderlying, HorizonValues, VolTables
 from pannier.problem.payoff import Vanilla
-from pannier.risk.revaluation.aged_stack import AgedStack, MovingVols, stacks_of
-from pannier.risk.revaluation.aged_trade import AgedTrade, ScenarioTerms, label_rows, on_host
-from pannier.risk.revaluation.compression import Nodes, compress
-from pannier.risk.revaluation.quadrature import Quadrature, quadratures
+from pannier.risk.revaluation.ageing.aged_stack import AgedStack, MovingVols, stacks_of
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms, label_rows, on_host
+from pannier.risk.revaluation.pricers.compression import Nodes, compress
+from pannier.risk.revaluation.pricers.quadrature import Quadrature, quadratures
 
 _NONE = np.zeros((0, 0))
 _NOTHING_OPEN = Quadrature(_NONE, np.zeros(0), 0.0, np.zeros(0), _NONE, _NONE, _NONE)

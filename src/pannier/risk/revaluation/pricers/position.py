@@ -5,11 +5,11 @@ import dataclasses
 from pannier.core.arrays import Floats
 from pannier.core.caveats import HeldWarning
 from pannier.core.method import Method
-from pannier.risk.revaluation.aged_trade import DatedRiskFactors
-from pannier.risk.revaluation.discretisation import DiscretisationError
-from pannier.risk.revaluation.exposures import Exposure
-from pannier.risk.revaluation.formula import Pricer
-from pannier.risk.revaluation.holdings import Holding
+from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
+from pannier.risk.revaluation.ageing.discretisation import DiscretisationError
+from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.pricers.exposures import Exposure
+from pannier.risk.revaluation.pricers.formula import Pricer
 
 STACKED_ROW_COST = 6e4  # of setting up one option in one scenario for the stacked engines, roughly in nanoseconds
 _PRICE_PATHS = 2_048, 32_768  # the fewest and the most paths for one option's price today

@@ -27,11 +27,11 @@ from pannier.kernels.plans import Block, Sampler
 from pannier.payoffs.barrier import BarrierPayoff
 from pannier.payoffs.continuous_barrier import ContinuousBarrier
 from pannier.qmc.constructions import construct
-from pannier.risk.revaluation.aged_trade import AgedTrade, on_host
-from pannier.risk.revaluation.formula import FormulaPricer, formula
-from pannier.risk.revaluation.inner_estimator import FIRST_SCRAMBLE, TABLE_CELLS, InnerEstimator, split_block
-from pannier.risk.revaluation.plain_average import PLAIN_PATHS, PlainAverage
-from pannier.risk.revaluation.vol_response import VolResponse
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host
+from pannier.risk.revaluation.ageing.vol_response import VolResponse
+from pannier.risk.revaluation.pricers.formula import FormulaPricer, formula
+from pannier.risk.revaluation.pricers.inner_estimator import FIRST_SCRAMBLE, TABLE_CELLS, InnerEstimator, split_block
+from pannier.risk.revaluation.pricers.plain_average import PLAIN_PATHS, PlainAverage
 
 _FEWEST_PATHS = 256
 _SEARCH_MARGIN = 9.0  # crossings of the strike are sought this many standard deviations beyond the slopes

@@ -16,8 +16,8 @@ import numpy as np
 from pannier.approx.moments import covariance_of_sums
 from pannier.core.arrays import Floats, Ints
 from pannier.problem.law.covariance import Covariance
-from pannier.risk.revaluation.aged_stack import AgedStack
-from pannier.risk.revaluation.aged_trade import label_rows
+from pannier.risk.revaluation.ageing.aged_stack import AgedStack
+from pannier.risk.revaluation.ageing.aged_trade import label_rows
 
 _MOST_NODES = 256  # in all; with many groups, each gets fewer nodes
 _MOST_QUADRATIC_TERMS = 4_096  # up to here the nodes match the variance exactly, at a cost quadratic in the terms

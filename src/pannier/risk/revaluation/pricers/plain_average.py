@@ -17,11 +17,11 @@ from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Block
 from pannier.qmc.constructions import construct
 from pannier.qmc.streams import make_stream
-from pannier.risk.revaluation.aged_trade import AgedTrade, label_rows
-from pannier.risk.revaluation.inner_estimator import TABLE_CELLS, InnerEstimator, split_block
-from pannier.risk.revaluation.payoff_rows import payoff_rows
-from pannier.risk.revaluation.term_series import Family, TermSeries
-from pannier.risk.revaluation.vol_response import VolResponse
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, label_rows
+from pannier.risk.revaluation.ageing.term_series import Family, TermSeries
+from pannier.risk.revaluation.ageing.vol_response import VolResponse
+from pannier.risk.revaluation.pricers.inner_estimator import TABLE_CELLS, InnerEstimator, split_block
+from pannier.risk.revaluation.pricers.payoff_rows import payoff_rows
 
 PLAIN_PATHS = 32  # plain paths that are about as accurate as one pre-integrated path
 _RANK_TOLERANCE = 1e-9  # on a term's multiplier, relative to the largest in its scenario
