@@ -77,6 +77,12 @@ class Average(_Linear):
         same_rule = rule_without_calendar(self.schedule) == rule_without_calendar(other.schedule)
         return same_rule and vars(self) == vars(other)
 
+    def __hash__(self) -> int:
+        """A few of its times stand for the schedule, since a book looks up each leg several times."""
+        times: Any = self.schedule
+        ends = len(times), times[0], times[len(times) // 2], times[-1]
+        return hash((self.asset, self.weight, ends, self.schedule_weights, self.nearby, self.accrued))
+
     def __post_init__(self) -> None:
         if self.accrued is not None and self.accrued < 0 and self.mean == "geometric":
             raise InputError(f"accrued: {self.accrued:g} is negative; a geometric mean needs prices above 0")

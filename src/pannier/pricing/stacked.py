@@ -98,14 +98,14 @@ def _prices(stack: ProblemStack, estimates: RowEstimates, backend: str, seconds:
     paths, converged, is_done = estimates.paths.tolist(), estimates.converged.tolist(), estimates.is_done.tolist()
     for member in stack.members:
         start, end, fits = end, end + len(member.payoff.strikes), member.smile_fits
-        if not all(is_done[start:end]):
-            continue
         if member.payoff.ladder:
             value, stderr, low, high = (figure(row, ladder=True) for row in figures[:, start:end])
+            done, used, met = all(is_done[start:end]), max(paths[start:end]), all(converged[start:end])
         else:
-            value, stderr, low, high = rows[start]
-        run = max(paths[start:end]), all(converged[start:end]), backend, seconds
-        yield Priced(member.trade, Price(value, stderr, low, high, *run, False, smile_fit=fits), member.caveats)
+            (value, stderr, low, high), done, used, met = rows[start], is_done[start], paths[start], converged[start]
+        if done:
+            price = Price(value, stderr, low, high, used, met, backend, seconds, False, smile_fit=fits)
+            yield Priced(member.trade, price, member.caveats)
 
 
 def _allow_for_normal_prices(stack: ProblemStack, estimates: RowEstimates) -> None:

@@ -10,6 +10,7 @@ other sum.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -84,9 +85,11 @@ class LognormalLaws:
 
     @classmethod
     def of(cls, fixings: PlainFixings, underlyings: Sequence[PlainUnderlying], width: int) -> "LognormalLaws":
-        places = np.array([each.fixings + each.fixings[:1] * (width - len(each.fixings)) for each in underlyings])
-        sizes = np.array([len(each.fixings) for each in underlyings])
-        return cls(fixings, underlyings, places, np.arange(width) < sizes[:, None])
+        lists = [each.fixings for each in underlyings]
+        is_term = np.arange(width) < np.array(list(map(len, lists)))[:, None]
+        places = np.zeros(is_term.shape, np.int64)
+        places[is_term] = np.fromiter(itertools.chain.from_iterable(lists), np.int64)
+        return cls(fixings, underlyings, np.where(is_term, places, places[:, :1]), is_term)
 
     @property
     def forwards(self) -> Floats:

@@ -107,8 +107,8 @@ class PlainLegs:
 
     def products(self) -> Products:
         """Every fixing, in one sum."""
-        weights, times = np.array(self._weights, float), np.array(self._times, float)
-        assets = np.array(self._assets, np.int64)
+        weights, times = (np.fromiter(each, float, len(each)) for each in (self._weights, self._times))
+        assets = np.fromiter(self._assets, np.int64, len(times))
         term, ones = np.arange(len(times)), np.ones(len(times))
         return Products(weights, np.zeros_like(term), term, assets, times, ones, ones < 0, float(times.max()), 1)
 
