@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import pannier as pn
+from pannier.cpu_fallback import compiled
 from pannier.pricing import batch
 from pannier.pricing.book import price_book
-from pannier.problem.batch import stacks
 from tests.pricing.random_books import KINDS, MARKET, book, wild_trade
 from tests.problem import test_batch as mixed
 
@@ -133,7 +133,7 @@ def test_progress_rises_and_can_stop_a_book(monkeypatch):
 
 
 def test_stacks_on_threads_change_no_digit(monkeypatch):
-    monkeypatch.setattr(stacks, "_STACK_CELLS", 1 << 12)
+    monkeypatch.setattr(compiled, "_CELLS_A_THREAD", 1)
     trades = book("average", 60) + book("crack", 20)
     one, three = (list(map(bits, price_book(trades, MARKET, pn.Method(threads=count)))) for count in (1, 3))
     assert one == three

@@ -99,6 +99,11 @@ def set_up_backend(name: str) -> SetUpBackend:
     return _make_host_backend(name if name == "numpy" else host_name(), "double", 1)
 
 
+def host_of(backend: Backend) -> SetUpBackend:
+    """Returns the backend itself if it is on the host, so that its threads share a stack's set-up."""
+    return backend if isinstance(backend, SetUpBackend) else set_up_backend(backend.name)
+
+
 def _make_host_backend(name: str, precision: str, threads: int | None) -> SetUpBackend:
     if name == "cpu":
         return compiled.CompiledBackend(precision, threads)

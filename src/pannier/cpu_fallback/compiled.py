@@ -22,7 +22,7 @@ from pannier.kernels.stacked import StackedOptions, stacked_cells
 from pannier.kernels.stacked_greeks import StackedGreeks
 
 _MOST_KEPT_NORMALS = 1 << 17  # in one block, so that the cache stays within 32 MB
-_PARTS_A_THREAD = 2  # into which a stack of options is cut, as their costs differ
+_CELLS_A_THREAD = 1 << 16  # the least of a stack's paths or covariances that repay starting a thread
 
 
 @functools.cache
@@ -145,24 +145,25 @@ class CompiledBackend(HostBackend):
         """Shares the rows of a stack among the threads."""
         normals = np.concatenate([self._shared_normals(stream, block) for block in blocks], axis=1, dtype=float)
         run_ends = np.cumsum([block.count for block in blocks for _ in block.scrambles], dtype=np.int64)
-        out, step = np.empty((len(rows), len(run_ends), *outputs)), -(-len(rows) // (_PARTS_A_THREAD * self.workers))
-
-        def work(part: slice) -> None:
-            kernel(rows[part], normals, run_ends, out[part])
-
-        parts = [slice(start, start + step) for start in range(0, len(rows), step)]
-        self.map(work, parts, stacked_cells(options, rows, blocks))
+        out = np.empty((len(rows), len(run_ends), *outputs))
+        kernel(rows, normals, run_ends, self._row_threads(len(rows), stacked_cells(options, rows, blocks)), out)
         return out
+
+    def _row_threads(self, rows: int, cells: int) -> int:
+        return max(1, min(self.workers, rows, cells // _CELLS_A_THREAD))
 
     def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
         terms, scalars = np.empty((3, *forwards.shape)), np.empty((3, len(strikes)))
         steps = set_up.DIRECTION_STEPS, set_up.ROOT_STEPS, set_up.FARTHEST_ROOT
-        self._module.design_search(*map(np.ascontiguousarray, (forwards, strikes, covariance)), *steps, terms, scalars)
+        threads = self._row_threads(len(strikes), covariance.size)
+        self._module.design_search(
+            *map(np.ascontiguousarray, (forwards, strikes, covariance)), *steps, threads, terms, scalars
+        )
         return DesignSearch(*terms, *scalars)
 
     def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
-        out = np.empty((5, len(slopes)))
-        self._module.control_moments(*map(np.ascontiguousarray, (covariance, slopes, of_u)), out)
+        out, threads = np.empty((5, len(slopes))), self._row_threads(len(slopes), covariance.size)
+        self._module.control_moments(*map(np.ascontiguousarray, (covariance, slopes, of_u)), threads, out)
         return out
 
     def residual_factors(
@@ -171,7 +172,8 @@ class CompiledBackend(HostBackend):
         rows, width = slopes.shape
         factors, shares = np.empty((rows, width, width - 1)), np.empty((rows, len(starts)))
         inputs = map(np.ascontiguousarray, (covariance, direction, slopes, weights, starts))
-        self._module.residual_factors(*inputs, set_up.SUBSPACE_STEPS, set_up.RIDGE, factors, shares)
+        threads = self._row_threads(rows, covariance.size)
+        self._module.residual_factors(*inputs, set_up.SUBSPACE_STEPS, set_up.RIDGE, threads, factors, shares)
         return factors, shares
 
     def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:

@@ -15,7 +15,7 @@ from pannier.core.method import Method
 from pannier.core.results import Price, figure
 from pannier.estimators.stacked.engines import allows_stacking, estimate_stack
 from pannier.estimators.stacked.options import RowEstimates
-from pannier.kernels.backend import Backend, Check
+from pannier.kernels.backend import Backend
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.price import joined_rungs
 from pannier.problem.batch.stacks import ProblemStack, reduce_batch
@@ -42,25 +42,18 @@ def stacked_prices(trades: Sequence[Trade], market: Market, method: Method, back
         return
     started = time.perf_counter()
     problems, owners = with_rungs(trades, market)
-    stacks, rungs = (
-        reduce_batch(problems, market, reads_smiles=True, most_terms=_MOST_TERMS),
-        dict[int, dict[int, Priced]](),
-    )
-    shared = (time.perf_counter() - started) / len(problems)
-
-    def estimated(stack: ProblemStack, _: Check) -> list[Priced]:
+    stacks = reduce_batch(problems, market, reads_smiles=True, most_terms=_MOST_TERMS)
+    shared, rungs = (time.perf_counter() - started) / len(problems), dict[int, dict[int, Priced]]()
+    for stack in stacks:
         started = time.perf_counter()
         try:
             with backend.translating_memory_errors():
                 estimates = estimate_stack(stack, method, backend)
         except InputError:  # the device is full, and each trade alone may fit
-            return []
+            continue
         seconds = shared + (time.perf_counter() - started) / len(stack.members)
-        return list(_prices(stack, estimates, backend.name, seconds))
-
-    for of_stack in backend.overlapped(estimated, stacks, lambda: None, len(problems)):
         priced = []
-        for each in of_stack:
+        for each in _prices(stack, estimates, backend.name, seconds):
             if each.trade < len(trades):
                 priced.append(each)
                 continue

@@ -153,50 +153,65 @@ SharedNormals shared_normals(In<double> shared, In<int64_t> run_ends) {
 
 // `rows` and `run_ends` are 64-bit integers, and `out` is (rows, runs).
 void sum_stacked(In<int> ints, In<double> reals, In<double> factors, In<int64_t> rows, In<double> shared,
-                 In<int64_t> run_ends, Out<double> out) {
-  stacked_sums(stacked_tables(ints, reals, factors), reinterpret_cast<const Index*>(rows.data()), Index(rows.size()),
-               shared_normals(shared, run_ends), out.data());
+                 In<int64_t> run_ends, int threads, Out<double> out) {
+  share_rows(rows.size(), threads, [&](SharedRows& entries) {
+    stacked_sums(stacked_tables(ints, reals, factors), reinterpret_cast<const Index*>(rows.data()), entries,
+                 shared_normals(shared, run_ends), out.data());
+  });
 }
 
 // The same, with `StackedGreeks.tables` and `sizes`. `out` is (rows, runs, outputs).
 void sum_stacked_greeks(In<int> ints, In<double> reals, In<double> factors, In<int> link_ints, In<double> link_reals,
                         int links, int drivers, int columns, In<int64_t> rows, In<double> shared, In<int64_t> run_ends,
-                        Out<double> out) {
-  stacked_greek_sums(stacked_tables(ints, reals, factors), link_ints.data(), link_reals.data(),
-                     {int(factors.shape(1)), links, drivers, columns}, reinterpret_cast<const Index*>(rows.data()),
-                     Index(rows.size()), shared_normals(shared, run_ends), out.data());
+                        int threads, Out<double> out) {
+  share_rows(rows.size(), threads, [&](SharedRows& entries) {
+    stacked_greek_sums(stacked_tables(ints, reals, factors), link_ints.data(), link_reals.data(),
+                       {int(factors.shape(1)), links, drivers, columns}, reinterpret_cast<const Index*>(rows.data()),
+                       entries, shared_normals(shared, run_ends), out.data());
+  });
 }
 
 // `terms` gets the directions, the slopes and the terms at the root, and `scalars` the rest of `DesignSearch`.
 void search_design_points(In<double> forwards, In<double> strikes, In<double> covariance, int direction_steps,
-                          int root_steps, double farthest, Out<double> terms, Out<double> scalars) {
-  const Index rows = forwards.shape(0), width = forwards.shape(1);
-  DesignSearch search(width);
-  for (Index row = 0; row < rows; ++row) {
-    search.run(forwards.data() + row * width, strikes.data()[row], covariance.data() + row * width * width,
-               direction_steps, root_steps, farthest);
-    const double found[3] = {search.root, search.step, search.variance};
-    for (int k = 0; k < 3; ++k) {
-      search.rows.store(k, terms.data() + (k * rows + row) * width);
-      scalars.data()[k * rows + row] = found[k];
-    }
-  }
+                          int root_steps, double farthest, int threads, Out<double> terms, Out<double> scalars) {
+  const Index count = forwards.shape(0), width = forwards.shape(1);
+  share_rows(count, threads, [&](SharedRows& rows) {
+    DesignSearch search(width);
+    rows.for_each([&](Index row) {
+      search.run(forwards.data() + row * width, strikes.data()[row], covariance.data() + row * width * width,
+                 direction_steps, root_steps, farthest);
+      const double found[3] = {search.root, search.step, search.variance};
+      for (int k = 0; k < 3; ++k) {
+        search.rows.store(k, terms.data() + (k * count + row) * width);
+        scalars.data()[k * count + row] = found[k];
+      }
+    });
+  });
 }
 
-void find_control_moments(In<double> covariance, In<double> slopes, In<double> of_u, Out<double> out) {
-  const Index rows = slopes.shape(0), width = slopes.shape(1);
-  ControlMoments moments(width);
-  for (Index row = 0, at = 0; row < rows; ++row, at += width)
-    moments.run(covariance.data() + at * width, slopes.data() + at, of_u.data() + at, out.data() + row, rows);
+void find_control_moments(In<double> covariance, In<double> slopes, In<double> of_u, int threads, Out<double> out) {
+  const Index count = slopes.shape(0), width = slopes.shape(1);
+  share_rows(count, threads, [&](SharedRows& rows) {
+    ControlMoments moments(width);
+    rows.for_each([&](Index row) {
+      const Index at = row * width;
+      moments.run(covariance.data() + at * width, slopes.data() + at, of_u.data() + at, out.data() + row, count);
+    });
+  });
 }
 
 void find_residual_factors(In<double> covariance, In<double> direction, In<double> slopes, In<double> weights,
-                           In<double> starts, int steps, double ridge, Out<double> factors, Out<double> shares) {
-  const Index rows = slopes.shape(0), width = slopes.shape(1), components = starts.shape(0);
-  ResidualFactors roots(width, starts.data(), components, steps, ridge);
-  for (Index row = 0, at = 0; row < rows; ++row, at += width)
-    roots.run(covariance.data() + at * width, direction.data() + at, slopes.data() + at, weights.data() + at,
-              factors.data() + at * (width - 1), shares.data() + row * components);
+                           In<double> starts, int steps, double ridge, int threads, Out<double> factors,
+                           Out<double> shares) {
+  const Index width = slopes.shape(1), components = starts.shape(0);
+  share_rows(slopes.shape(0), threads, [&](SharedRows& rows) {
+    ResidualFactors roots(width, starts.data(), components, steps, ridge);
+    rows.for_each([&](Index row) {
+      const Index at = row * width;
+      roots.run(covariance.data() + at * width, direction.data() + at, slopes.data() + at, weights.data() + at,
+                factors.data() + at * (width - 1), shares.data() + row * components);
+    });
+  });
 }
 
 // Each of `packed` is one factor's rule: its nodes and then its weights.

@@ -5,6 +5,7 @@
 #include <numeric>
 #include <vector>
 
+#include "shared_rows.h"
 #include "stacked_greeks.h"
 #include "tile.h"
 
@@ -97,22 +98,24 @@ class StackedSampler {
 };
 
 // Writes a row of sums, one for each run, for each of the options listed in `rows`.
-inline void stacked_sums(const StackedTables& tables, const Index* rows, Index count, const SharedNormals& normals,
-                         double* out) {
+inline void stacked_sums(const StackedTables& tables, const Index* rows, SharedRows& entries,
+                         const SharedNormals& normals, double* sums) {
   using V = Vector<double>;
   StackedSampler sampler(tables, normals);
-  for (Index entry = 0; entry < count; ++entry, out += normals.runs) {
-    std::fill_n(out, normals.runs, 0.0);
+  std::vector<double> out(normals.runs);  // apart from the other threads' cache lines
+  entries.for_each([&](Index entry) {
+    std::fill(out.begin(), out.end(), 0.0);
     sampler.for_each(rows[entry], [&](const auto& plan, Rows<V> terms, V weights, const int* runs, int lanes) {
       const V weighted = weights * stacked_value(plan, terms);
       for (int lane = 0; lane < lanes; ++lane) out[runs[lane]] += weighted[lane];
     });
-  }
+    std::copy(out.begin(), out.end(), sums + entry * normals.runs);
+  });
 }
 
 // The same for the partials of `StackedGreeks`, whose tables are `ints` and `reals`. `out` is (rows, runs, outputs).
 inline void stacked_greek_sums(const StackedTables& tables, const int* ints, const double* reals, StackedSizes sizes,
-                               const Index* rows, Index count, const SharedNormals& normals, double* out) {
+                               const Index* rows, SharedRows& entries, const SharedNormals& normals, double* out) {
   using V = Vector<double>;
   StackedSampler sampler(tables, normals);
   const int outputs = sizes.outputs();
@@ -124,7 +127,7 @@ inline void stacked_greek_sums(const StackedTables& tables, const int* ints, con
   V* const sums = storage.row(0);
   const Rows<V> left = {sums + normals.runs * vectors, 1}, right = left.from(sizes.width);
   const Rows<V> partials = right.from(sizes.width);
-  for (Index entry = 0; entry < count; ++entry) {
+  entries.for_each([&](Index entry) {
     const StackedLinks<double> links(ints, reals, sizes, rows[entry]);
     std::fill_n(sums, normals.runs * vectors, V{});
     sampler.for_each(rows[entry], [&](const auto& plan, Rows<V> terms, V weights, const int* runs, int lanes) {
@@ -139,9 +142,9 @@ inline void stacked_greek_sums(const StackedTables& tables, const int* ints, con
           if (lane < lanes) sums[runs[lane] * vectors + at] += by_path[lane];
       }
     });
-    for (Index run = 0; run < normals.runs; ++run, out += outputs)
-      std::memcpy(out, sums + run * vectors, outputs * sizeof(double));
-  }
+    for (Index run = 0; run < normals.runs; ++run)
+      std::memcpy(out + (entry * normals.runs + run) * outputs, sums + run * vectors, outputs * sizeof(double));
+  });
 }
 
 }  // namespace pannier

@@ -13,7 +13,7 @@ import functools
 
 import numpy as np
 
-from pannier.backends.selection import set_up_backend
+from pannier.backends.selection import host_of
 from pannier.core.arrays import Bools, Floats, Ints
 from pannier.core.method import Method
 from pannier.estimators import error_bars
@@ -129,7 +129,7 @@ def engine_choices(options: Options, points: DesignPoints) -> tuple[Bools, Bools
 def _conditional(
     options: Options, covariance: Floats, method: Method, backend: Backend, estimates: RowEstimates
 ) -> None:
-    points = find_design_points(options, covariance, set_up_backend(backend.name))
+    points = find_design_points(options, covariance, host_of(backend))
     bounds, (is_exact, wanted) = lower_bounds(options, points), engine_choices(options, points)
     if is_exact.any():
         _record_exact(options, is_exact, bounds.values, bounds.magnitudes, 0.0, method, estimates)
@@ -165,7 +165,7 @@ def _simulated(
     backend: Backend,
     estimates: RowEstimates,
 ) -> None:
-    host = set_up_backend(backend.name)
+    host = host_of(backend)
     controls = taylor_controls(options, points, covariance, host)
     sign = np.where(options.digital, options.side, 1.0)  # a digital put's remainder is minus the call's
     scale, offset = options.scale * sign, bounds.values * sign + controls.means

@@ -30,7 +30,7 @@ from pannier.problem.reduction import discounting, reduce_with_jacobian
 
 _Underlying = TypeVar("_Underlying")
 MOST_TERMS = 128  # dense algebra costs the cube of this
-_STACK_CELLS = 1 << 18  # strikes times width squared: the numbers in one array of a stack, sized for the cache
+_STACK_CELLS = 1 << 19  # strikes times width squared: the numbers in one array of a stack, sized for the cache
 _TRADE_CELLS = 1 << 20  # the same for one ladder, above which its strikes had better share their paths
 
 

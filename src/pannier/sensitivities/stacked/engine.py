@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pannier.backends.selection import set_up_backend
+from pannier.backends.selection import host_of
 from pannier.core.arrays import Bools, Floats
 from pannier.core.method import Method
 from pannier.estimators import error_bars
@@ -90,7 +90,7 @@ def _conditional(
     rows: Rows, wanted: Bools, method: Method, backend: Backend, estimates: FigureEstimates, check: Callable[[], object]
 ) -> None:
     options, own = rows.options, slice(None, None, rows.laws)
-    host = set_up_backend(backend.name)
+    host = host_of(backend)
     points = find_design_points(options, rows.covariance, host)
     bounds, slopes = lower_bounds(options, points), points.slopes
     residual = rows.covariance - slopes[:, None] * slopes[:, :, None]
