@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import socket
 import urllib.error
+import urllib.parse
 import urllib.request
 from http.client import HTTPConnection, IncompleteRead
 
@@ -31,6 +33,13 @@ def test_a_body_that_is_too_large_is_told_the_flag_even_if_its_connection_is_to_
         urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=90)
     assert refusal.value.code == 413
     assert json.load(refusal.value)["error"].endswith(remedy)
+
+
+def test_headers_that_never_end_are_refused(server):
+    address = urllib.parse.urlsplit(server.url)
+    with socket.create_connection((address.hostname, address.port), timeout=90) as connection:
+        connection.sendall(b"GET /health HTTP/1.1\r\nHost: localhost\r\nX-Long: " + b"x" * 65_600)
+        assert connection.recv(12) == b"HTTP/1.1 400"
 
 
 def test_an_alias_cannot_multiply_a_long_id(http):

@@ -10,7 +10,7 @@ EXTRAS = {  # as in pyproject.toml
     "cuda12": ["cupy-cuda12x[ctk]>=14"],
     "cuda13": ["cupy-cuda13x[ctk]>=14"],
     "plot": ["matplotlib>=3.8"],
-    "service": ["fastapi>=0.115", "prometheus-client>=0.20", "psutil>=5.9", "uvicorn>=0.30"],
+    "service": ["fastapi>=0.115", "httptools>=0.6", "prometheus-client>=0.20", "psutil>=5.9", "uvicorn>=0.30"],
     "tables": ["openpyxl>=3.1", "pandas>=2.1"],
 }
 

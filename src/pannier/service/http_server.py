@@ -5,9 +5,11 @@ are still waiting for a worker after a moment's grace.
 """
 
 import asyncio
+import importlib.util
 import socket
 import time
 from collections.abc import Callable
+from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -22,11 +24,20 @@ _POLL_SECONDS = 0.1
 BACKLOG = 2048  # connections that may wait to be accepted, as is uvicorn's default
 
 
+def _protocol() -> Any:
+    if importlib.util.find_spec("httptools") is None:  # the first release's extra did not install it
+        return "h11"
+    from pannier.service.http_parser import BoundedHeaders
+
+    return BoundedHeaders
+
+
 class HttpServer(uvicorn.Server):
     def __init__(self, app: ASGIApp, runner: RequestRunner, settings: Settings) -> None:
         super().__init__(
             uvicorn.Config(
                 app,
+                http=_protocol(),
                 lifespan="off",
                 ws="none",
                 log_config=None,
