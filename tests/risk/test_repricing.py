@@ -135,9 +135,9 @@ def test_a_quanto_reads_its_exchange_rates_surface_where_that_rate_has_moved():
 @pytest.mark.parametrize(
     ("case", "function"),
     [
-        ("shifted", "scenario_smile.ScenarioSmile.moneyness"),
-        ("shifted", "scenario_smile.ScenarioSmile.levels"),
-        ("consistent by strike", "states.MarketMoves.of"),
+        ("shifted", "ageing.scenario_smile.ScenarioSmile.moneyness"),
+        ("shifted", "ageing.scenario_smile.ScenarioSmile.levels"),
+        ("consistent by strike", "ageing.states.MarketMoves.of"),
     ],
 )
 def test_the_self_check_reads_no_smile_with_the_revaluations_code(monkeypatch, case, function):

@@ -146,7 +146,8 @@ class CompiledBackend(HostBackend):
         normals = np.concatenate([self._shared_normals(stream, block) for block in blocks], axis=1, dtype=float)
         run_ends = np.cumsum([block.count for block in blocks for _ in block.scrambles], dtype=np.int64)
         out = np.empty((len(rows), len(run_ends), *outputs))
-        kernel(rows, normals, run_ends, self._row_threads(len(rows), stacked_cells(options, rows, blocks)), out)
+        threads = self._row_threads(len(rows), stacked_cells(options, rows, blocks))
+        kernel(np.ascontiguousarray(rows), normals, run_ends, threads, out)
         return out
 
     def _row_threads(self, rows: int, cells: int) -> int:
