@@ -1,12 +1,10 @@
 """VaR of 200 Asian baskets on 20 assets, against a vectorised NumPy Levy revaluation of the same book.
 
 With `scaling`, the time and the memory of ten times the trades and of ten times the scenarios. With `vols`, what moving
-vols cost a simulated payoff, and books under the consistent smile. The data is made up.
+vols cost: see `moving_vols.py`. The data is made up.
 """
 
-import dataclasses
 import functools
-import itertools
 import resource
 import sys
 import time
@@ -14,10 +12,10 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import scipy.signal
 from scipy.special import ndtr
 
 import pannier as pn
+from benchmarks.moving_vols import moving_vols
 from benchmarks.timing import best_seconds, print_table
 
 ASSETS, HORIZON, SCENARIOS, RATE = 20, 10 / 252, 65_536, 0.03
@@ -114,73 +112,8 @@ def scaling() -> None:
         print_table(["trades", "scenarios", "seconds", "peak MB"], rows)
 
 
-def processor_seconds(trades: list, market: pn.Market, runs: int, **options: object) -> float:
-    """Returns the least of several runs on one thread. Each has a market of its own, so that none inherits a fit."""
-    seconds = []
-    for _ in range(runs):
-        own, start = dataclasses.replace(market), time.process_time()
-        pn.value_at_risk(trades, own, pn.Method(threads=1), **options)
-        seconds.append(time.process_time() - start)
-    return min(seconds)
-
-
-def vol_sources(count: int) -> dict[str, tuple[dict, dict]]:
-    """Returns the options of each source of `count` scenarios, with the vols held and with them moving."""
-    rng, days = np.random.default_rng(0), np.busday_offset("1990-01-01", np.arange(count + 10)).tolist()
-
-    def paths(vol: float) -> dict[str, dict]:
-        logs = np.cumsum(rng.normal(0, vol / 252**0.5, (2, len(days))), axis=1)
-        logs -= scipy.signal.lfilter([0.01], [1, -0.99], logs)  # so that they stay near their start
-        return {
-            name: dict(zip(days, (0.3 * np.exp(row)).tolist(), strict=True))
-            for name, row in zip("AB", logs, strict=True)
-        }
-
-    past, moves = {"history": paths(0.3), "horizon": "10d"}, rng.normal(0, [0.06, 0.06, 0.04], (count, 3)).tolist()
-    held, shifted = ([pn.Scenario({"A": a, "B": b}, vol_shifts=y * on) for a, b, y in moves] for on in (0, 1))
-    return {
-        "vol_of_vol": ({"scenarios": count}, {"scenarios": count, "vol_of_vol": 0.9}),
-        "vol_history": (past, past | {"vol_history": paths(0.9)}),
-        "vol_shifts": ({"scenarios": held}, {"scenarios": shifted}),
-    }
-
-
-def moving_vols() -> None:
-    a, b = (pn.Average(name, 0.4 + np.arange(21) / 252) for name in "AB")
-    trades = {
-        "knock-out": pn.Call(a, 70, barrier=pn.Barrier("up_and_out", 95)),
-        "best-of": pn.Call(pn.Max(a, b), 75),
-        "custom payoff": pn.CustomPayoff([a], lambda mean: np.clip(mean - 70, 0, 15)),
-    }
-
-    def market(vol: object, smile: str = "auto") -> pn.Market:
-        return pn.Market({"A": pn.Black(70, vol), "B": pn.Black(74, vol)}, 0.8, RATE, smile=smile)
-
-    times, moneyness = [0.25, 0.5, 1.0], np.array([0.6, 0.8, 1.0, 1.2, 1.5])
-    skew, rows = np.array([0.46, 0.38, 0.33, 0.31, 0.32]) + np.array([[0.03], [0.01], [0.0]]), []
-    for vols, vol in {"flat": 0.35, "term structure": pn.ImpliedVols(times, skew[:, 2])}.items():
-        for (source, both), (name, trade) in itertools.product(vol_sources(8_192).items(), trades.items()):
-            held, moving = (processor_seconds([trade], market(vol), 3, **options) for options in both)
-            rows.append([vols, source, name, held, moving, moving / held])
-    print_table(["vols", "moved by", "one trade, 8,192 scenarios", "held, s", "moving, s", "ratio"], rows)
-
-    rng, many, rows = np.random.default_rng(0), [], []
-    for kind, name in itertools.islice(
-        zip(itertools.cycle([pn.Put, pn.Call, pn.DigitalCall]), itertools.cycle("AB")), 100
-    ):
-        month = pn.Average(name, rng.integers(2, 11) / 12 + np.arange(21) / 252)
-        many.append(kind(month, rng.uniform(60, 85), quantity=rng.uniform(-2, 1)))
-    three = [pn.Put(a, 60, quantity=-2), pn.Call(b, 80, quantity=-1), pn.DigitalCall(a, 72)]
-    books = {"3 options": three, "100 options": many, "3 options and a spread": [*three, pn.Call(b - a, 4)]}
-    books |= {name: [trade] for name, trade in trades.items()}
-    for key, levels in {"moneyness": moneyness, "strikes": 72 * moneyness}.items():
-        fitted = market(pn.VolSurface(times, skew, **{key: levels}), "consistent")
-        for (source, both), (name, own) in itertools.product(vol_sources(8_192).items(), books.items()):
-            held, moving = (processor_seconds(own, fitted, 1, **options) for options in both)
-            rows.append([key, source, name, held, moving, moving / held])
-    print()
-    print_table(["consistent smile by", "moved by", "8,192 scenarios", "held, s", "moving, s", "ratio"], rows)
-
-
 if __name__ == "__main__":
-    scaling() if "scaling" in sys.argv else moving_vols() if "vols" in sys.argv else compare()
+    if "vols" in sys.argv:
+        moving_vols(sys.argv[sys.argv.index("vols") + 1 :])
+    else:
+        scaling() if "scaling" in sys.argv else compare()
