@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, GetPydanticSchema, WrapValidator
 
 from pannier.contracts.schedules import Fixings, FixingsOrSpan, Span, rule_without_calendar
 from pannier.core import limits
+from pannier.core.checks.direct import Direct, NotPlainError, builder
 from pannier.core.checks.fields import Name, Number, Numbers, integer
 from pannier.core.checks.sharing import shared
 from pannier.core.checks.spec import spec
@@ -150,15 +151,24 @@ def _to_leg(value: Any, convert: Callable[[Any], Average]) -> Average:
     return value if isinstance(value, Average) else shared("leg", convert, value)
 
 
+def _plain_legs(value: Any) -> tuple[Average, ...]:
+    if type(value) is not list or not 1 <= len(value) <= limits.FIXINGS_PER_TRADE:
+        raise NotPlainError
+    build = builder(Average)
+    return tuple([shared("leg", build, leg) for leg in value])
+
+
 # Any of these forms is held as a tuple of averages.
 Legs: TypeAlias = Annotated[
     Average | Basket | Sequence[Average],
     GetPydanticSchema(lambda _, handler: handler(tuple[Annotated[Average, WrapValidator(_to_leg)], ...])),
     BeforeValidator(_flatten),
+    Direct(_plain_legs),
 ]
 # The trade turns an `Extremum` into its legs and its `combine`.
 CombinedLegs: TypeAlias = Annotated[
     Average | Basket | Extremum | Sequence[Average],
     GetPydanticSchema(lambda _, handler: handler(tuple[Annotated[Average, WrapValidator(_to_leg)], ...])),
     WrapValidator(lambda legs, convert: legs if isinstance(legs, Extremum) else convert(_flatten(legs))),
+    Direct(_plain_legs),
 ]

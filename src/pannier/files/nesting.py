@@ -1,7 +1,6 @@
 """Walks a document's nested data: limits its depth, and tags its text with the file's number and date format."""
 
 import functools
-import itertools
 from typing import Any
 
 from pannier.core.checks.spelling import Spelled, Spelling
@@ -17,17 +16,20 @@ def too_deep(name: str) -> InputError:
 
 def texts_in(data: Any, name: str) -> set[str]:
     """Returns every key and value that is untagged text. Refuses data that is too deep or contains itself."""
-    texts: set[str] = set()
-    level = [data]
+    texts, keys, level = set[str](), set[Any](), [data]
     for _ in range(MAX_DEPTH + 1):
-        tables = [each for each in level if isinstance(each, dict)]
-        lists = [each for each in level if not isinstance(each, dict)]
-        entries = [*set().union(*tables), *itertools.chain.from_iterable([*map(dict.values, tables), *lists])]
-        texts.update([entry for entry in entries if type(entry) is str])
-        # By identity, so that a list that many trades share is read once.
-        below = {id(entry): entry for entry in entries if type(entry) is not str and isinstance(entry, _CONTAINERS)}
+        below = {}  # by identity, so that a list that many trades share is read once
+        for container in level:
+            if isinstance(container, dict):
+                keys.update(container)
+                container = container.values()
+            for entry in container:
+                if (kind := type(entry)) is str:
+                    texts.add(entry)
+                elif kind is not float and isinstance(entry, _CONTAINERS):
+                    below[id(entry)] = entry
         if not below:
-            return texts
+            return texts | {key for key in keys if type(key) is str}
         level = list(below.values())
     raise too_deep(name)
 
@@ -47,4 +49,6 @@ def respelled(data: Any, spelling: Spelling) -> Any:
             copies[id(value)] = {copy(key): copy(value[key]) for key in value} if is_table else list(map(copy, value))
         return copies[id(value)]
 
-    return copy(data)
+    copied = copy(data)
+    copies.clear()  # `copy` refers to itself, so only the garbage collector would free them
+    return copied

@@ -6,11 +6,11 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pannier.contracts.trades import JobTrade, Trade
+from pannier.contracts.trades import TRADE_TYPES, JobTrade, Trade
 from pannier.core.checks.fields import is_sequence, to_name
 from pannier.core.checks.messages import show
 from pannier.core.checks.sharing import sharing_results
-from pannier.core.checks.spec import parser
+from pannier.core.checks.spec import parse
 from pannier.core.errors import InputError
 from pannier.core.progress import ProgressCallback
 from pannier.core.results import Progress
@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 
 MAX_TRADES = 1_000_000
 _REPORT_EVERY = 4096  # trades, or about a tenth of a second
-
-_parse_trade = parser(JobTrade)
 
 
 @dataclasses.dataclass(slots=True)
@@ -124,7 +122,8 @@ def _check(
     """
     if isinstance(raw, _Listed):
         if not isinstance(trade := raw.data, Trade):
-            trade = _parse_trade(_with_id(trade, new_id), raw.place())
+            data = trade if new_id is None else _with_id(trade, new_id)
+            trade = TRADE_TYPES.built_directly(data) or parse(JobTrade, data, raw.place())
         elif new_id is not None:
             trade = dataclasses.replace(trade, id=new_id)
         return _with_assets_respelled(trade, market.assets, respell)
@@ -132,7 +131,8 @@ def _check(
     def read() -> Trade:
         rows, data = raw.read()
         try:
-            trade = _parse_trade(_with_id(data, new_id), "")
+            named = _with_id(data, new_id)
+            trade = TRADE_TYPES.built_directly(named) or parse(JobTrade, named, "")
         except InputError as error:
             raise InputError("\n".join(_in_its_row(line, rows, data) for line in str(error).split("\n"))) from None
         return _with_assets_respelled(trade, market.assets, respell)

@@ -103,6 +103,8 @@ def to_probability(value: Any) -> float:
 
 
 def to_name(value: Any) -> str:
+    if type(value) is str and value.isascii() and (name := value.strip()):
+        return name
     if isinstance(value, str) and (name := trim(str(value))):
         return name
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and abs(int(value)) < 10**30:
@@ -201,7 +203,9 @@ def one_or_list_of(entry: Checked, most: int) -> Checked:
     """Returns the annotation for a single value or a list of them."""
     many = list_of(entry, most)
     schema = {"anyOf": [dict(entry.schema), dict(many.schema)]}
-    return Checked(lambda value: (many if is_sequence(value) else entry).convert(value), schema)
+    return Checked(
+        lambda value: (many if type(value) is not float and is_sequence(value) else entry).convert(value), schema
+    )
 
 
 NUMBER = Checked(to_number, {"type": "number"})

@@ -7,6 +7,7 @@ from typing import Any, Generic, Self, TypeVar
 from pydantic import GetCoreSchemaHandler
 from pydantic_core import core_schema
 
+from pannier.core.checks.direct import built_directly
 from pannier.core.checks.messages import show, suggest
 from pannier.core.checks.spec import adapter, validator
 from pannier.core.checks.spelling import nearest_spelling
@@ -48,11 +49,15 @@ class Registry(Generic[T]):
         return {"oneOf": [handler.generate_json_schema.generate_inner(adapter(cls).core_schema) for cls in members]}
 
     def validate(self, value: Any) -> Any:
-        tag = value.get(self.key) if type(value) is dict else None
-        member: Any = self._members.get(tag) if isinstance(tag, str) else None
-        if member is None:
-            member, value = self._member_for(value)
+        member: Any
+        member, value = self._member_for(value)
         return validator(member)(value)
+
+    def built_directly(self, value: Any) -> T | None:
+        """The instance, if `value` is plain enough to need no forgiving and no message."""
+        tag = value.get(self.key) if type(value) is dict else None
+        member: Any = (self._members.get(tag) or self.members.get(tag)) if isinstance(tag, str) else None
+        return None if member is None else built_directly(member, value)
 
     def _member_for(self, value: Any) -> tuple[type[T], Any]:
         """The class that `value` names or is an instance of, and `value` with the standard spelling of its tag."""

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NoReturn, TypeVar, dataclass_transform, get_args, get_origin
+from typing import Any, NoReturn, TypeVar, dataclass_transform
 
 import pydantic.dataclasses
 from pydantic import ConfigDict, TypeAdapter, ValidationError, model_validator
 from pydantic_core import ArgsKwargs
 
+from pannier.core.checks.direct import built_directly, literal_words
 from pannier.core.checks.messages import describe, show
 from pannier.core.checks.spelling import known_keys, nearest_spelling, trim
 from pannier.core.errors import InputError
@@ -57,21 +58,16 @@ class _Signature:
 
 def parse(kind: Any, data: object, root: str) -> Any:
     """Build `kind`, a `spec` class or an annotation, from plain data. Messages start with `root`."""
-    return parser(kind)(data, root)
-
-
-@functools.cache
-def parser(kind: Any) -> Callable[[object, str], Any]:
-    """`parse` for one `kind`, which spares a long loop the hashing of an annotation."""
-    validate = validator(kind)
-
-    def parse_one(data: object, root: str) -> Any:
-        try:
-            return validate(data)
-        except ValidationError as error:
-            raise InputError(describe(error, root)) from None
-
-    return parse_one
+    if (
+        isinstance(kind, type)
+        and hasattr(kind, "_name_arguments")
+        and (built := built_directly(kind, data)) is not None
+    ):
+        return built
+    try:
+        return validator(kind)(data)
+    except ValidationError as error:
+        raise InputError(describe(error, root)) from None
 
 
 @functools.cache
@@ -136,13 +132,7 @@ def _refuse_twins(field: str, table: Mapping[Any, Any]) -> None:
 @functools.cache
 def _choices(cls: Any) -> dict[str, tuple[str, ...]]:
     """Each field, with the words that it takes if it is a `Literal`."""
-
-    def words(annotation: Any) -> tuple[str, ...]:
-        if get_origin(annotation) is Literal:
-            return tuple(word for word in get_args(annotation) if isinstance(word, str))
-        return tuple(word for part in get_args(annotation) for word in words(part))
-
-    return {field.name: words(field.type) for field in dataclasses.fields(cls)}
+    return {field.name: literal_words(field.type) for field in dataclasses.fields(cls)}
 
 
 class FrozenDict(dict[Key, T]):
