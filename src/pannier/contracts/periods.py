@@ -72,6 +72,7 @@ def advice(text: str) -> str:
     return 'write a period as "2027-03", "Mar27", "Q1-27", "Cal27" or "Jan27-Jun27"'
 
 
+@functools.lru_cache(maxsize=1024)
 def could_be_a_day(name: str) -> bool:
     return any(re.fullmatch(form, _plain(text)) for text in name.split(";") for form in _LIKE_A_DAY)
 

@@ -135,10 +135,12 @@ class BusinessDays:
     def of(cls, calendar: CalendarInput | None) -> "BusinessDays":
         return _business_days(tuple(calendar or ()))
 
+    @property
+    def follows_cme(self) -> bool:
+        return not _CME.isdisjoint(self.exchanges)
+
     def with_energy_settlements(self, year: int) -> "BusinessDays":
         """This calendar with CME's trading days replaced by its energy settlements, for dates from `year` on."""
-        if _CME.isdisjoint(self.exchanges):
-            return self
         settled = "NYMEX" if year >= _NEW_YORK.first_year else _NEW_YORK.follows
         exchanges = tuple(settled if code in _CME else code for code in self.exchanges)
         return dataclasses.replace(self, exchanges=exchanges)

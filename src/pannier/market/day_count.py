@@ -3,7 +3,7 @@
 import datetime
 import functools
 from collections.abc import Iterable, Sequence, Sized
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,24 +38,42 @@ class Years(NamedTuple):
 
 def in_years(times: Iterable[Moment], today: datetime.date | None, field: str) -> Years:
     """Converts each time to years. One within `SAME_TIME` of today becomes exactly zero."""
+    listed: Any = times if isinstance(times, tuple) else tuple(times)
     try:
-        return _in_years(tuple(times), today)
+        if today is not None and type(listed[0]) is datetime.date:
+            years = tuple(map(_years_from(today).__getitem__, listed))
+            return Years(years, min(years), max(years))
+        return _in_years(tuple(listed), today)
     except InputError as error:
         raise InputError(f"{field}{error}") from None
 
 
-@functools.lru_cache(maxsize=128)  # a book repeats a few schedules many times
+class _YearsFrom(dict[Moment, float]):
+    """The years from `today` to each date that has been asked for. A book's schedules have most dates in common."""
+
+    def __init__(self, today: datetime.date) -> None:
+        self.today = today
+
+    def __missing__(self, time: Moment) -> float:
+        years = _exact_at_zero(year_fraction(time, self.today, ""))
+        if type(time) is datetime.date:
+            self[time] = years
+        return years
+
+
+_years_from = functools.lru_cache(maxsize=4)(_YearsFrom)
+
+
+@functools.lru_cache(maxsize=128)  # a basket repeats a few schedules many times
 def _in_years(times: tuple[Moment, ...], today: datetime.date | None) -> Years:
-    years: list[float] = []
-    if today is not None:  # most schedules are all dates, which are quicker without a call for each
-        start = today.toordinal()
-        years = [(time.toordinal() - start) / DAYS_PER_YEAR for time in times if type(time) is datetime.date]
-    if len(years) == len(times) and -limits.YEARS <= (first := min(years)) <= (last := max(years)) <= limits.YEARS:
-        return Years(tuple(years), first, last)
     years = [time if type(time) is float else year_fraction(time, today, "") for time in times]
     if min(years) < SAME_TIME:
-        years = [0.0 if abs(time) < SAME_TIME else time for time in years]
+        years = list(map(_exact_at_zero, years))
     return Years(tuple(years), min(years), max(years))
+
+
+def _exact_at_zero(years: float) -> float:
+    return 0.0 if abs(years) < SAME_TIME else years
 
 
 def year_fractions(times: Iterable[Moment], today: datetime.date | None, field: str) -> Floats:

@@ -5,6 +5,7 @@ Schedules are short and a book has thousands, so they stay in lists, which cost 
 
 import datetime
 import itertools
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -43,7 +44,7 @@ def leg_series(leg: Average, years: Years, market: Market, field: str) -> Series
             f"{where}: {describe_time(years.last, market.date)} is after the expiry of {leg.asset!r}, "
             f"{describe_time(expiry, market.date)}; fix a later contract, or {asset!r} to roll"
         )
-    series = _contract_series(asset, [place] * len(times), times, market, where)
+    series = _contract_series(asset, [place] * len(times), years, market, where)
     borrowed = [times[at] for at in series.recorded if recorded_price(market, leg.asset, times[at]) is None]
     if not borrowed or factors.strips[asset].is_complete:
         return series
@@ -60,7 +61,7 @@ def _rolling_series(leg: Average, years: Years, market: Market, field: str) -> S
     """The fixings of a leg that names a whole strip."""
     strip, times, where = risk_factors(market).strips[leg.asset], years.times, f"{field}.schedule"
     held = _held_contracts(leg, years, market, field)
-    series, from_front = _contract_series(leg.asset, held, times, market, where), set()
+    series, from_front = _contract_series(leg.asset, held, years, market, where), set()
     for index, price in series.recorded.items():
         if price != recorded_price(market, leg.asset, times[index]):
             _check_strip_reaches_back(strip, times[index], market, where)
@@ -107,9 +108,9 @@ def _held_contracts(leg: Average, years: Years, market: Market, field: str) -> l
     """The place in the strip of each fixing's contract. A contract is held up to and including its roll date."""
     strip, times = risk_factors(market).strips[leg.asset], years.times
     first, rolls = roll_times(leg, years, market, field)
-    earliest = first + leg.nearby - 1
-    held = [earliest + bisect_left(rolls, time - SAME_TIME) for time in times]
-    if max(held) >= len(strip.names):
+    ends = [-math.inf] * (first + leg.nearby - 1) + [roll + SAME_TIME for roll in rolls]  # of each place's time
+    held = list(map(bisect_left, itertools.repeat(ends), times))
+    if bisect_left(ends, years.last) >= len(strip.names):
         beyond = min(time for time, place in zip(times, held, strict=True) if place >= len(strip.names))
         raise InputError(
             f"{field}.schedule: the fixing at {describe_time(beyond, market.date)} needs a contract "
@@ -138,11 +139,12 @@ def _roll_time(strip: Strip, place: int, offset: int, today: datetime.date | Non
         raise InputError(f"{field}.roll_offset: {error}") from None
 
 
-def _contract_series(asset: str, held: list[int], times: Sequence[float], market: Market, field: str) -> Series:
-    strip = risk_factors(market).strips[asset]
-    first_position = risk_factors(market).positions[strip.names[strip.front]] - strip.front
+def _contract_series(asset: str, held: list[int], years: Years, market: Market, field: str) -> Series:
+    factors, times = risk_factors(market), years.times
+    strip = factors.strips[asset]
+    first_position = factors.positions[strip.names[strip.front]] - strip.front
     positions = [first_position + place for place in held]
-    if min(times) > 0:
+    if years.first > 0:
         return Series(times, positions, {})
     found = {
         index: _contract_price(asset, held[index], time, market, field) for index, time in enumerate(times) if time <= 0

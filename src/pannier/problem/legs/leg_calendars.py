@@ -19,16 +19,15 @@ WEEKDAYS_KEPT = "strip's calendar not taken"  # the cause of a caveat
 
 def on_strip_calendar(leg: Average, market: Market, field: str) -> tuple[Average, list[Caveat]]:
     """The leg with the dates on which it fixes in this market, and the caveats of its schedule."""
-    written, where = leg.schedule, f"{field}.schedule"
-    if not isinstance(written, RuleDates):
+    if not isinstance(written := leg.schedule, RuleDates):
         return leg, []
-    calendar = strip_calendar(leg, market)
+    calendar, where = strip_calendar(leg, market), f"{field}.schedule"
     try:
         dates = written if calendar is None else _dates_on(written, written.rule, calendar)
     except InputError as error:
         return leg, [weekdays_kept(where, str(error))]
     caveats = [Caveat(cause, f"{where}: {text}") for cause, text in _doubts(dates, written.rule, calendar)]
-    if dates == written:
+    if dates is written or dates == written:
         return leg, caveats
     if not dates:
         return leg, [weekdays_kept(where, "it would have no fixing")]
@@ -82,7 +81,6 @@ def _recorded_days(asset: str, days: set[datetime.date], market: Market) -> list
     return [day for day, time in times.items() if any(recorded_price(market, name, time) is not None for name in names)]
 
 
-@functools.lru_cache(maxsize=1024)
 def _doubts(dates: tuple[datetime.date, ...], rule: Schedule, inherited: BusinessDays | None) -> list[tuple[str, str]]:
     """Each cause of doubt about the dates of a rule, with its message."""
     doubts = []
@@ -95,15 +93,16 @@ def _doubts(dates: tuple[datetime.date, ...], rule: Schedule, inherited: Busines
             remedy = "remove it, or set `adjust` to `preceding` to repeat the last business day's fixing"
             doubts.append(("unused calendar", f"calendar_daily fixes on the closed days of `calendar` too; {remedy}"))
     elif dates:
-        doubts += _cme_doubts(dates, rule, inherited or BusinessDays.of(rule.calendar))
+        calendar = inherited or BusinessDays.of(rule.calendar)
+        if calendar.follows_cme:
+            doubts += _cme_doubts(dates, rule, calendar)
     return doubts
 
 
+@functools.lru_cache(maxsize=1024)
 def _cme_doubts(dates: tuple[datetime.date, ...], rule: Schedule, calendar: BusinessDays) -> list[tuple[str, str]]:
     """The first day on which following CME's trading days, and not its settlements, changes a schedule."""
     settled = calendar.with_energy_settlements((first := min(dates)).year)
-    if settled is calendar:
-        return []
     last = max(dates)
     wrong = [day for day in dates if not settled.is_open(day)]
     if rule.frequency == "daily":
