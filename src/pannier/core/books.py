@@ -6,7 +6,6 @@ a sum is at most the sum of the standard deviations (Minkowski), so standard err
 
 import dataclasses
 import math
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -108,20 +107,25 @@ def sum_of_figures(figures: Sequence[Figure], ladder: bool) -> Figure:
 
 
 def sum_of_estimates(estimates: Sequence[Estimate], ladder: bool = False) -> Estimate:
-    columns = (list(map(operator.attrgetter(name), estimates)) for name in ("value", "stderr", "low", "high"))
+    columns = (
+        zip(*[(each.value, each.stderr, each.low, each.high) for each in estimates], strict=True)
+        if estimates
+        else [()] * 4
+    )
     return Estimate(*(sum_of_figures(column, ladder) for column in columns))
 
 
 def sum_of_prices(prices: Sequence[Price], ladder: bool = False) -> Price:
     """The sum, with the most paths that any price took. It has converged if they all have."""
+    runs = {(each.paths, each.converged, each.biased, each.backend, each.rtol): each for each in prices}.values()
     return Price(
         **vars(sum_of_estimates(prices, ladder)),
-        paths=max(each.paths for each in prices),
-        converged=all(each.converged for each in prices),
-        backend=joint_backend(prices),
-        seconds=math.fsum(each.seconds for each in prices),
-        biased=any(each.biased for each in prices),
-        rtol=loosest_rtol(prices),
+        paths=max(each.paths for each in runs),
+        converged=all(each.converged for each in runs),
+        backend=joint_backend(list(runs)),
+        seconds=math.fsum([each.seconds for each in prices]),
+        biased=any(each.biased for each in runs),
+        rtol=loosest_rtol(runs),
     )
 
 

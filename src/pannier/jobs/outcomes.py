@@ -35,18 +35,16 @@ def result_entries(job: Job, outcomes: Iterable[Outcome]) -> list[dict[str, Any]
 def book_entries(job: Job, outcomes: Sequence[Outcome], add: Callable[[Sequence[Any]], Outcome]) -> dict[str, Any]:
     """Returns the `results`, with their `total` and `groups` by `add`. A total lists any trades that are `left_out`."""
     results, remaining = result_entries(job, outcomes), iter(outcomes)
-    pairs = [
-        (entry, next(remaining) if isinstance(trade, Trade) else None)
-        for trade, entry in zip(job.trades, results, strict=True)
-    ]
+    own = [None if isinstance(trade, Failure) else next(remaining) for trade in job.trades]
+    failed = {place for place, entry in enumerate(results) if "error" in entry}
 
-    def total(members: Sequence[tuple[dict[str, Any], Outcome]]) -> dict[str, Any]:
-        counted = [outcome for entry, outcome in members if "error" not in entry]
-        left_out = [entry["id"] for entry, _ in members if "error" in entry]
+    def total(places: Sequence[int]) -> dict[str, Any]:
+        counted = [own[place] for place in places if place not in failed]
+        left_out = [results[place]["id"] for place in sorted(failed.intersection(places))]
         return (_figures(add(counted)) if counted else {}) | ({"left_out": left_out} if left_out else {})
 
-    groups = group_totals([trade.group for trade in job.trades], pairs, total)
-    return {"results": results, "total": total(pairs), "groups": dict(groups)}
+    groups = group_totals([trade.group for trade in job.trades], range(len(own)), total)
+    return {"results": results, "total": total(range(len(own))), "groups": dict(groups)}
 
 
 def for_each_trade(

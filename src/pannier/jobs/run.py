@@ -4,10 +4,11 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 from pannier.core.caveats import gathering_caveats, messages_of
-from pannier.core.collector import full_collections_paused
+from pannier.core.collector import collector_paused, collector_resumed, full_collections_paused
 from pannier.core.errors import InputError
 from pannier.core.progress import ProgressCallback
 from pannier.core.results import Progress, plain
@@ -34,11 +35,19 @@ def run(
     is raised, and is also listed under `warnings`.
     """
     module = discovery.load(discovery.COMMANDS, command, "command")
+    # Most of a book is freed by the time that the collector runs again, and so is never scanned.
+    with collector_paused():
+        return _result(module, job, progress, client)
+
+
+def _result(module: ModuleType, job: Any, progress: ProgressCallback | None, client: Any) -> dict[str, Any]:
     reading, running = _stages(progress)
+    checked = checked_job(job, reading)
     with contextlib.ExitStack() as collector:
-        collector.enter_context(full_collections_paused())
-        if len((checked := checked_job(job, reading)).trades) < _LONG_BOOK:
-            collector.close()
+        if len(checked.trades) >= _LONG_BOOK:
+            collector.enter_context(full_collections_paused())
+        if client is not None or not getattr(module, "RESUMES_COLLECTOR", False):
+            collector.enter_context(collector_resumed())
         with gathering_caveats() as held:
             found, report = module.run(checked, Runtime(running, client)), plain(checked.report)
         is_finished = type(found) is FinishedResult

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from pannier.contracts.positions import Position
 from pannier.contracts.trades import Trade
 from pannier.core.caveats import Caveat, HeldWarning, holding_warnings, report
+from pannier.core.collector import collector_resumed
 from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
@@ -79,12 +80,12 @@ class GreeksBatch:
 
     def _general(self, trade: Trade) -> Outcome:
         share, started, table = self._report(), time.perf_counter(), None
-        with holding_warnings() as warnings:
+        with collector_resumed(), holding_warnings() as warnings:
             try:
                 with self.backend.translating_memory_errors():
                     table = _table(trade, self.market, self.method, self.wanted, self.backend, share)
             except InputError as error:
-                failure = error
+                failure = InputError(str(error))  # without the traceback, which would keep the trade's arrays alive
         self.done += 1
         parts = self._by_month(table, trade) if table else ()
         return Outcome(table or failure, time.perf_counter() - started, warnings, (), parts)
