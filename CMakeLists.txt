@@ -37,7 +37,8 @@ endif()
 # One module for each instruction set: Python loads the best one that the processor has.
 function(add_kernels instruction_set)
   set(module _${instruction_set})
-  nanobind_add_module(${module} NOMINSIZE ${sources})
+  # Each has a domain of its own, since they all define the same classes.
+  nanobind_add_module(${module} NOMINSIZE NB_DOMAIN pannier${module} ${sources})
   target_include_directories(${module} PRIVATE src/pannier/kernels ${native})
   target_link_libraries(${module} PRIVATE Threads::Threads)
   target_compile_definitions(${module} PRIVATE PANNIER_MODULE=${module})

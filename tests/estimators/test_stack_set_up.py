@@ -7,6 +7,7 @@ import pytest
 
 from pannier.cpu_fallback.compiled import CompiledBackend, instruction_sets
 from pannier.cpu_fallback.numpy_backend import NumpyBackend
+from pannier.kernels.interleaving import completed
 
 
 @pytest.fixture(params=["numpy", *instruction_sets()])
@@ -33,7 +34,7 @@ SHAPES = [(3, 4), (5, 8), (21, 24), (37, 40)]
 @pytest.mark.parametrize(("terms", "width"), SHAPES)
 def test_the_conditional_mean_meets_the_strike_at_the_root(host, terms, width):
     forwards, strikes, covariance = spreads(terms, width)
-    found = host.design_search(forwards, strikes, covariance)
+    found = completed(host.design_search(forwards, strikes, covariance))
     moved = np.einsum("rij,rj->ri", covariance, found.direction)
     slopes = moved / np.sqrt((moved * found.direction).sum(axis=1))[:, None]
     np.testing.assert_allclose(found.slopes, slopes, atol=1e-14)
@@ -43,10 +44,10 @@ def test_the_conditional_mean_meets_the_strike_at_the_root(host, terms, width):
 
 def test_a_row_with_no_root_leaves_the_next_as_it_was(host):
     forwards, strikes, covariance = spreads(3, 4)
-    expected = host.design_search(forwards, strikes, covariance)
+    expected = completed(host.design_search(forwards, strikes, covariance))
     covariance[0] = 0
     with np.errstate(all="ignore"):
-        found = host.design_search(forwards, strikes, covariance)
+        found = completed(host.design_search(forwards, strikes, covariance))
     assert not abs(found.last_steps[0]) < 1
     np.testing.assert_array_equal(found.at_root[1:], expected.at_root[1:])
 
@@ -54,7 +55,7 @@ def test_a_row_with_no_root_leaves_the_next_as_it_was(host):
 @pytest.mark.parametrize(("terms", "width"), SHAPES[:2])
 def test_the_controls_means_are_sums_of_lognormal_moments(host, terms, width):
     forwards, strikes, covariance = spreads(terms, width, rows=1)
-    slopes = host.design_search(forwards, strikes, covariance).slopes
+    slopes = completed(host.design_search(forwards, strikes, covariance)).slopes
     residual, u = covariance[0] - np.outer(slopes, slopes), forwards[0]
     v = u * slopes[0]
 
@@ -71,17 +72,23 @@ def test_the_controls_means_are_sums_of_lognormal_moments(host, terms, width):
         return total
 
     expected = [mean(u, u), mean(u, v), mean(v, v), mean(u, u, u), mean(u, u, v)]
-    np.testing.assert_allclose(host.control_moments(covariance, slopes, forwards)[:, 0], expected, 1e-9)
+    np.testing.assert_allclose(completed(host.control_moments(covariance, slopes, forwards))[:, 0], expected, 1e-9)
 
 
 @pytest.mark.parametrize(("terms", "width"), SHAPES)
 def test_the_factors_are_a_root_of_the_residual_and_the_same_on_every_host(host, terms, width):
     forwards, strikes, covariance = spreads(terms, width)
-    found, starts = host.design_search(forwards, strikes, covariance), np.random.default_rng(0).normal(size=(3, width))
+    found, starts = (
+        completed(host.design_search(forwards, strikes, covariance)),
+        np.random.default_rng(0).normal(size=(3, width)),
+    )
     residual = covariance - found.slopes[:, None] * found.slopes[:, :, None]
     covariance[0, 0, 1] = covariance[0, 1, 0] = 10.0
     inputs = covariance, found.direction, found.slopes, np.abs(found.at_root), starts
-    (factors, shares), (expected, _) = host.residual_factors(*inputs), NumpyBackend().residual_factors(*inputs)
+    (factors, shares), (expected, _) = (
+        completed(host.residual_factors(*inputs)),
+        completed(NumpyBackend().residual_factors(*inputs)),
+    )
     assert np.isnan(shares[0]).all()
     used = factors[1:, :, : terms - 1]
     np.testing.assert_allclose(used @ used.transpose(0, 2, 1), residual[1:], atol=1e-11)

@@ -11,6 +11,7 @@ from benchmarks.workloads import two_assets
 from pannier.backends.selection import make_backend
 from pannier.gpu.backend import GpuBackend
 from pannier.gpu.source import MOST_STACKED_TERMS
+from pannier.kernels.interleaving import completed
 from pannier.kernels.plans import Block
 from pannier.kernels.stacked import StackedOptions
 from pannier.kernels.stacked_greeks import StackedGreeks, StackedLinks
@@ -49,8 +50,8 @@ def test_sums_are_numpys(gpu, sizes, precision, tolerance):
     plan = options(sizes)
     arguments = plan, np.arange(len(sizes))[::-1], plans.stream(dimensions=plan.width - 1), BLOCKS
     found, expected = (
-        make_backend(gpu, precision).stacked_sums(*arguments),
-        make_backend("numpy").stacked_sums(*arguments),
+        completed(make_backend(gpu, precision).stacked_sums(*arguments)),
+        completed(make_backend("numpy").stacked_sums(*arguments)),
     )
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
@@ -59,12 +60,14 @@ def test_sums_are_numpys(gpu, sizes, precision, tolerance):
 def test_a_row_does_not_depend_on_the_other_rows_or_blocks(gpu):
     plan, device = options([9, 30, 12]), make_backend(gpu)
     stream = plans.stream(dimensions=plan.width - 1)
-    alone = [device.stacked_sums(plan, np.array([1]), stream, [block]) for block in BLOCKS]
-    np.testing.assert_array_equal(device.stacked_sums(plan, np.arange(3), stream, BLOCKS)[1:2], np.hstack(alone))
+    alone = [completed(device.stacked_sums(plan, np.array([1]), stream, [block])) for block in BLOCKS]
+    np.testing.assert_array_equal(
+        completed(device.stacked_sums(plan, np.arange(3), stream, BLOCKS))[1:2], np.hstack(alone)
+    )
 
 
 def test_a_call_is_two_launches_and_one_wait(emulator):
-    make_backend("gpu").stacked_sums(options([9] * 50), np.arange(50), plans.stream(dimensions=8), BLOCKS)
+    completed(make_backend("gpu").stacked_sums(options([9] * 50), np.arange(50), plans.stream(dimensions=8), BLOCKS))
     assert emulator.launches == {"scramble_generators": 1, "sum_stacked": 1}
     assert len(emulator.downloads) == 1
 
@@ -86,10 +89,12 @@ def with_links(plan, drivers, columns):
 def test_the_partials_are_numpys(gpu, sizes, drivers, columns):
     plan = with_links(options(sizes), drivers, columns)
     arguments = plan, np.arange(len(sizes))[::-1], plans.stream(dimensions=plan.options.width - 1), BLOCKS
-    expected = make_backend("numpy").stacked_greek_sums(*arguments)
+    expected = completed(make_backend("numpy").stacked_greek_sums(*arguments))
     assert np.isfinite(expected).all()
     for name in (gpu, "cpu"):
-        np.testing.assert_allclose(make_backend(name).stacked_greek_sums(*arguments), expected, rtol=1e-10, atol=1e-10)
+        np.testing.assert_allclose(
+            completed(make_backend(name).stacked_greek_sums(*arguments)), expected, rtol=1e-10, atol=1e-10
+        )
 
 
 def test_the_greeks_of_a_book_take_a_few_launches(emulator):

@@ -10,6 +10,7 @@ import pannier as pn
 from pannier.cpu_fallback import compiled
 from pannier.pricing import batch
 from pannier.pricing.book import price_book
+from pannier.problem.batch import reduction
 from tests.pricing.random_books import KINDS, MARKET, book, wild_trade
 from tests.problem import test_batch as mixed
 
@@ -134,9 +135,21 @@ def test_progress_rises_and_can_stop_a_book(monkeypatch):
 
 def test_stacks_on_threads_change_no_digit(monkeypatch):
     monkeypatch.setattr(compiled, "_CELLS_A_THREAD", 1)
+    monkeypatch.setattr(reduction, "_STACK_CELLS", 1 << 12)  # so that some stacks come early, and split underlyings
     trades = book("average", 60) + book("crack", 20)
     one, three = (list(map(bits, price_book(trades, MARKET, pn.Method(threads=count)))) for count in (1, 3))
     assert one == three
+
+
+@pytest.mark.filterwarnings("ignore::pannier.InputWarning")
+@pytest.mark.parametrize("asset", list(mixed.MARKET.assets))
+def test_trades_on_the_same_legs_keep_their_own_terms(asset):
+    leg, method = pn.Average(asset, [0.2, 0.3]), pn.Method(paths=256)
+    terms = [{}, {"expiry": 0.6}, {"expiry": 0.1}, {"quantity": -3}, {"barrier": pn.Barrier("up_and_out", 150)}]
+    kinds = itertools.product([pn.Call, pn.Put, pn.DigitalCall, pn.Swap], [60, 75, [60, 75]], terms)
+    trades = [kind(leg, strike, **own) for kind, strike, own in kinds if "barrier" not in own or kind is pn.Call]
+    expected = [bits(alone(trade, mixed.MARKET, method)) for trade in trades]
+    assert list(map(bits, price_book(trades, mixed.MARKET, method))) == expected
 
 
 def test_a_books_result_is_found_by_its_id():

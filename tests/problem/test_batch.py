@@ -5,7 +5,8 @@ import pytest
 
 import pannier as pn
 from pannier.problem.batch.lognormal_laws import LognormalLaws
-from pannier.problem.batch.stacks import MOST_TERMS, reduce_batch
+from pannier.problem.batch.reduction import reduce_batch
+from pannier.problem.batch.stacks import MOST_TERMS
 from pannier.problem.reduction import reduce
 
 CONTRACTS = {f"2026-{month:02d}": pn.Contract(f"2026-{month - 1:02d}-20", 70.0 + month) for month in range(4, 13)}
@@ -57,7 +58,12 @@ def test_each_member_is_the_problem_that_reduce_gives(elapsed, reads_smiles):
                 expected = np.pad(problem.covariance.dense, (0, padding))
                 np.testing.assert_allclose(stack.covariance[row], expected, 1e-12, 1e-17)
             assert (stack.accrued[row], member.caveats) == (problem.accrued[0], problem.caveats)
-            assert member[3:6] == (problem.expiry, problem.discount, problem.quantity)
+            assert (member.expiry, member.discount, member.quantity) == (
+                problem.expiry,
+                problem.discount,
+                problem.quantity,
+            )
+            np.testing.assert_equal(vars(member.payoff), vars(problem.payoff))
             seen.add(member.trade)
         together += len(stack.members) * isinstance(stack.source, LognormalLaws)
     assert together > 50

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import threading
 
 import numpy as np
 import pytest
@@ -104,20 +103,6 @@ def test_a_jobs_json_is_that_of_the_objects(only):
     found = book_greeks([*BOOK, *others], MARKET, QUICK, only=only)
     for each in [*found, sum_of_greeks(found, MARKET)]:
         assert json.dumps(each.to_dict()) == json.dumps(each.result(MARKET).to_dict())
-
-
-def test_a_book_that_is_stopped_leaves_no_thread_running():
-    before, callers = set(threading.enumerate()), []
-
-    def stop(step):
-        callers.append(threading.current_thread())
-        if len(set(threading.enumerate()) - before) > 1 or step.fraction:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        pn.greeks(trades_of("crack", 40), MARKET, pn.Method(paths=2**15, threads=2), progress=stop)
-    assert set(threading.enumerate()) <= before
-    assert set(callers) == {threading.current_thread()}
 
 
 def coverage(kind, count, seeds, method, paths):

@@ -28,6 +28,7 @@ from pannier.kernels.horizon import (
     Smiles,
     VolTables,
 )
+from pannier.kernels.interleaving import completed
 from pannier.kernels.intervals import IntervalValues
 from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKernel, Sampler, SparseStage
 from pannier.kernels.stacked import StackedOptions
@@ -179,7 +180,7 @@ def _stacked_options() -> StackedOptions:
 
 
 def _stacked(backend: Backend) -> Floats:
-    return backend.stacked_sums(_stacked_options(), np.array([1, 0]), make_stream(Method(), 39), [_BLOCK]).T
+    return completed(backend.stacked_sums(_stacked_options(), np.array([1, 0]), make_stream(Method(), 39), [_BLOCK])).T
 
 
 def _stacked_greeks(backend: Backend) -> Floats:
@@ -188,9 +189,8 @@ def _stacked_greeks(backend: Backend) -> Floats:
     is_link = places < options.sizes[:, None]
     by_link = 1 - places / 40, _numbers(2, 40) * is_link, _numbers(40, 2).T * is_link
     links = StackedLinks(options.sizes, places * is_link, places % 2, *by_link, _numbers(2, 2), _numbers(2, 40, 2, 2))
-    sums = backend.stacked_greek_sums(
-        StackedGreeks(options, links), np.array([1, 0]), make_stream(Method(), 39), [_BLOCK]
-    )
+    plan, stream = StackedGreeks(options, links), make_stream(Method(), 39)
+    sums = completed(backend.stacked_greek_sums(plan, np.array([1, 0]), stream, [_BLOCK]))
     return np.hstack([np.delete(sums[0], np.s_[1 + _TERMS : 41], axis=1), sums[1]])  # without the padding
 
 

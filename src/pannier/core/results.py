@@ -143,6 +143,32 @@ class Price(Estimate):
     call_strike: float | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
     periods: tuple[PeriodEstimate, ...] | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
 
+    def to_dict(self) -> dict[str, Any]:
+        own = self.__dict__
+        return own.copy() if len(own) == _REQUIRED_FIELDS and type(self.value) is float else super().to_dict()
+
+
+_REQUIRED_FIELDS = sum(not field.metadata for field in dataclasses.fields(Price))
+
+
+def unbiased_price(
+    value: Figure, stderr: Figure, low: Figure, high: Figure, paths: int, converged: bool, backend: str, seconds: float
+) -> Price:
+    """A `Price` that leaves its optional fields to their defaults on the class, which a long book makes far sooner."""
+    price = object.__new__(Price)
+    vars(price).update(
+        value=value,
+        stderr=stderr,
+        low=low,
+        high=high,
+        paths=paths,
+        converged=converged,
+        backend=backend,
+        seconds=seconds,
+        biased=False,
+    )
+    return price
+
 
 @dataclasses.dataclass(frozen=True)
 class Progress:

@@ -16,13 +16,15 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.cpu_fallback.host import HostBackend
 from pannier.kernels import set_up
 from pannier.kernels.backend import Integrand, KernelIntegrand
+from pannier.kernels.interleaving import KernelJob, suspended_for
 from pannier.kernels.plans import Block, LinearMap, Mixture, Packed, PathKernel, Sampler, Stream
 from pannier.kernels.set_up import DesignSearch, ProductRuleSums, QuadratureFactors
 from pannier.kernels.stacked import StackedOptions, stacked_cells
 from pannier.kernels.stacked_greeks import StackedGreeks
 
-_MOST_KEPT_NORMALS = 1 << 17  # in one block, so that the cache stays within 32 MB
+_MOST_KEPT_NORMALS = 1 << 16  # in one block, so that the cache stays within 32 MB
 _CELLS_A_THREAD = 1 << 16  # the least of a stack's paths or covariances that repay starting a thread
+_LEAST_QUEUED_CELLS = 1 << 12  # and that repay waking one
 
 
 @functools.cache
@@ -52,7 +54,7 @@ def _block_arguments(block: Block) -> tuple[int, int, int, int]:
     return block.scrambles.start, len(block.scrambles), block.start, block.count
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=64)
 def _kept_normals(module: ModuleType, stream: bytes, dimensions: int, block: Block) -> Floats:
     out = np.empty((dimensions, block.paths))
     module.double.normals(np.frombuffer(stream, np.uint32), *_block_arguments(block), out)
@@ -69,6 +71,8 @@ class CompiledBackend(HostBackend):
         super().__init__(precision, threads)
         self._module = _module(instruction_set or instruction_sets()[-1])
         self._kernels = getattr(self._module, precision)
+        self._row_threads: Any = None
+        self.overlaps_kernels = self.workers > 1
 
     def block_paths(self, integrand: Integrand) -> int:
         if isinstance(integrand, KernelIntegrand):  # it needs little memory, and each block pays to scramble anew
@@ -125,15 +129,19 @@ class CompiledBackend(HostBackend):
         )
         return out
 
-    def stacked_sums(self, options: StackedOptions, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_sums(
+        self, options: StackedOptions, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         kernel = functools.partial(self._module.stacked_sums, *options.tables)
-        return self._by_row(kernel, (), options, rows, stream, blocks)
+        return await self._by_row(kernel, (), options, rows, stream, blocks)
 
-    def stacked_greek_sums(self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_greek_sums(
+        self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         kernel = functools.partial(self._module.stacked_greek_sums, *plan.options.tables, *plan.tables, *plan.sizes)
-        return self._by_row(kernel, (plan.outputs,), plan.options, rows, stream, blocks)
+        return await self._by_row(kernel, (plan.outputs,), plan.options, rows, stream, blocks)
 
-    def _by_row(
+    async def _by_row(
         self,
         kernel: Any,
         outputs: tuple[int, ...],
@@ -142,39 +150,44 @@ class CompiledBackend(HostBackend):
         stream: Stream,
         blocks: Sequence[Block],
     ) -> Floats:
-        """Shares the rows of a stack among the threads."""
         normals = np.concatenate([self._shared_normals(stream, block) for block in blocks], axis=1, dtype=float)
         run_ends = np.cumsum([block.count for block in blocks for _ in block.scrambles], dtype=np.int64)
         out = np.empty((len(rows), len(run_ends), *outputs))
-        threads = self._row_threads(len(rows), stacked_cells(options, rows, blocks))
-        kernel(np.ascontiguousarray(rows), normals, run_ends, threads, out)
+        job = kernel(np.ascontiguousarray(rows), normals, run_ends, out)
+        await self._run(job, len(rows), stacked_cells(options, rows, blocks))
         return out
 
-    def _row_threads(self, rows: int, cells: int) -> int:
-        return max(1, min(self.workers, rows, cells // _CELLS_A_THREAD))
+    async def _run(self, job: KernelJob, rows: int, cells: int) -> None:
+        """Runs a job on the rows of a stack, by other threads if its `cells` repay that."""
+        others = min(self.workers - 1, rows - 1, cells // _CELLS_A_THREAD)
+        if others > 0 and self._row_threads is None:
+            self._row_threads = self._module.RowThreads()
+        if self._row_threads is None or cells < _LEAST_QUEUED_CELLS:
+            job.finish()
+        else:
+            self._row_threads.start(job, cells, max(others, 1))
+            await suspended_for(job)
 
-    def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
-        terms, scalars = np.empty((3, *forwards.shape)), np.empty((3, len(strikes)))
+    async def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
+        terms, scalars = np.empty((4, *forwards.shape)), np.empty((4, len(strikes)))
+        inputs = map(np.ascontiguousarray, (forwards, strikes, covariance))
         steps = set_up.DIRECTION_STEPS, set_up.ROOT_STEPS, set_up.FARTHEST_ROOT
-        threads = self._row_threads(len(strikes), covariance.size)
-        self._module.design_search(
-            *map(np.ascontiguousarray, (forwards, strikes, covariance)), *steps, threads, terms, scalars
-        )
+        await self._run(self._module.design_search(*inputs, *steps, terms, scalars), len(strikes), covariance.size)
         return DesignSearch(*terms, *scalars)
 
-    def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
-        out, threads = np.empty((5, len(slopes))), self._row_threads(len(slopes), covariance.size)
-        self._module.control_moments(*map(np.ascontiguousarray, (covariance, slopes, of_u)), threads, out)
+    async def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
+        inputs, out = map(np.ascontiguousarray, (covariance, slopes, of_u)), np.empty((5, len(slopes)))
+        await self._run(self._module.control_moments(*inputs, out), len(slopes), covariance.size)
         return out
 
-    def residual_factors(
+    async def residual_factors(
         self, covariance: Floats, direction: Floats, slopes: Floats, weights: Floats, starts: Floats
     ) -> tuple[Floats, Floats]:
         rows, width = slopes.shape
         factors, shares = np.empty((rows, width, width - 1)), np.empty((rows, len(starts)))
         inputs = map(np.ascontiguousarray, (covariance, direction, slopes, weights, starts))
-        threads = self._row_threads(rows, covariance.size)
-        self._module.residual_factors(*inputs, set_up.SUBSPACE_STEPS, set_up.RIDGE, threads, factors, shares)
+        job = self._module.residual_factors(*inputs, set_up.SUBSPACE_STEPS, set_up.RIDGE, factors, shares)
+        await self._run(job, rows, covariance.size)
         return factors, shares
 
     def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:
@@ -191,6 +204,12 @@ class CompiledBackend(HostBackend):
         rules: list[bytes],
     ) -> ProductRuleSums:
         return self._module.product_rule(forwards, slopes, factors, strikes, digital, side, rules)
+
+    def close(self) -> None:
+        if self._row_threads is not None:
+            self._row_threads.close()
+            self._row_threads = None
+        super().close()
 
     def _shared_normals(self, stream: Stream, block: Block) -> Floats:
         """A stack's first rounds draw the same few normals in every run, and they cost more than one row's paths."""

@@ -7,25 +7,22 @@ and a *wave* is the work between two checks of progress.
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from pannier.core.arrays import Floats
-from pannier.kernels.backend import Check, Integrand
+from pannier.kernels.backend import Integrand
 from pannier.kernels.plans import Block
 from pannier.kernels.set_up import SetUpBackend
 
 if TYPE_CHECKING:
     from concurrent.futures import ThreadPoolExecutor
 
-    from pannier.cpu_fallback.overlap import Overlap
-
 _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
 _LEAST_THREADED_CELLS = 1 << 18  # about a millisecond of work
-_LEAST_OVERLAPPED_TRADES = 64  # fewer do not repay starting the threads
 
 
 def core_count() -> int:
@@ -78,7 +75,6 @@ class HostBackend(SetUpBackend):
         _keep_freed_memory()
         self.workers = threads or core_count()
         self._pool: ThreadPoolExecutor | None = None
-        self._overlap: Overlap | None = None
 
     def wave_blocks(self, cells: int) -> int:
         return self.workers * max(2, self.wave_cells // cells)
@@ -93,17 +89,6 @@ class HostBackend(SetUpBackend):
             return list(map(work, parts))
         return list(self._threads().map(work, parts))
 
-    def overlapped(
-        self, work: Callable[[_Part, Check], _Result], items: Iterable[_Part], check: Check, trades: int
-    ) -> Iterator[_Result]:
-        if self.workers == 1 or trades < _LEAST_OVERLAPPED_TRADES:
-            return super().overlapped(work, items, check, trades)
-        from pannier.cpu_fallback.overlap import Overlap
-
-        self._threads()  # before several threads ask for them at once
-        self._overlap = self._overlap or Overlap()
-        return self._overlap.results(work, items, check)
-
     def _threads(self) -> "ThreadPoolExecutor":
         if self._pool is None:
             from concurrent.futures import ThreadPoolExecutor
@@ -112,9 +97,6 @@ class HostBackend(SetUpBackend):
         return self._pool
 
     def close(self) -> None:
-        if self._overlap is not None:
-            self._overlap.close()
-            self._overlap = None
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
             self._pool = None

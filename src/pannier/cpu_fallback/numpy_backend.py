@@ -54,7 +54,9 @@ class NumpyBackend(HostBackend):
         module = importlib.import_module(f"pannier.cpu_fallback.arrays.{kernel.name}")
         return np.ascontiguousarray(module.evaluate(kernel, inputs), dtype=self.dtype)
 
-    def stacked_greek_sums(self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_greek_sums(
+        self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         normals = np.concatenate([self.normals(stream, block) for block in blocks], axis=1)
         starts = np.cumsum([0, *(block.count for block in blocks for _ in block.scrambles)])[:-1]
         out = np.zeros((len(rows), len(starts), plan.outputs))
@@ -66,13 +68,13 @@ class NumpyBackend(HostBackend):
             own[:, :first], own[:, 1 + plan.options.width :] = sums[:, :first], sums[:, first:]
         return out
 
-    def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
+    async def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
         return stack_set_up.design_search(forwards, strikes, covariance)
 
-    def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
+    async def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
         return stack_set_up.control_moments(covariance, slopes, of_u)
 
-    def residual_factors(
+    async def residual_factors(
         self, covariance: Floats, direction: Floats, slopes: Floats, weights: Floats, starts: Floats
     ) -> tuple[Floats, Floats]:
         return stack_set_up.residual_factors(covariance, direction, slopes, weights, starts)

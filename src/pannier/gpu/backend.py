@@ -107,14 +107,18 @@ class GpuBackend(Backend):
     def kernel_sums(self, sampler: Sampler, kernel: PathKernel, block: Block) -> Floats:
         return self._kernel_sums(sampler, kernel, [block])[0]
 
-    def stacked_sums(self, options: StackedOptions, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_sums(
+        self, options: StackedOptions, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         if options.width > MOST_STACKED_TERMS or len(stream.directions) < stream.dimensions:
-            return super().stacked_sums(options, rows, stream, blocks)
+            return await super().stacked_sums(options, rows, stream, blocks)
         paths = stacked.StackedPaths.of(tuple(blocks))
         with self.translating_memory_errors():
             return paths.totals(self.to_host(stacked.sum_stacked(self._device, options, rows, stream, paths)))
 
-    def stacked_greek_sums(self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_greek_sums(
+        self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         paths = stacked.StackedPaths.of(tuple(blocks))
         with self.translating_memory_errors():
             sums = self.to_host(stacked.sum_stacked_greeks(self._device, plan, rows, stream, paths))

@@ -12,9 +12,9 @@ import contextlib
 import contextvars
 import dataclasses
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,10 +22,6 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.plans import Block, DenseStage, LinearMap, Mixture, PathKernel, Sampler, Stream
 from pannier.kernels.stacked import StackedOptions
 from pannier.kernels.stacked_greeks import StackedGreeks
-
-Check = Callable[[], object]
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 # The cells from which `auto` gives work to a GPU. One core takes about a quarter of a second over them, which is
 # thousands of times the latency of their few dozen launches. It is a constant, so that threads change no digit.
@@ -87,6 +83,7 @@ class Backend(abc.ABC):
     block_cells = 1 << 17  # the size of a block: its paths times the integrand's cells
     wave_cells = 1 << 25  # the size of a *wave*: the work between checks of progress and Ctrl-C
     idle_paths = 0  # the paths of a stack, over all its rows, that take no longer than one would
+    overlaps_kernels = False  # whether a stack's kernels may run while Python goes on
     open_gpu: "Callable[[], Backend | None] | None" = None  # set under `auto`: gives the run's GPU, if one works
 
     def __init__(self, precision: str = "double", threads: int | None = None) -> None:
@@ -132,32 +129,27 @@ class Backend(abc.ABC):
         terms, weights = self.sample(sampler, self.normals(sampler.stream, block))
         return self.scramble_sums(self.evaluate(kernel, terms) * weights, block)
 
-    def stacked_sums(self, options: StackedOptions, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_sums(
+        self, options: StackedOptions, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         """Returns `kernel_sums` for each option in `rows`, as (rows, the scrambles of each block in turn).
 
-        A row's sums do not depend on the other rows. This version takes one row at a time.
+        A row's sums do not depend on the other rows. Like every primitive of a stack, it is a coroutine: see
+        `interleaving.py`. This version takes one row at a time.
         """
         plans = (options.alone(row, stream) for row in rows.tolist())
         return np.array([np.vstack([self.kernel_sums(*plan, block) for block in blocks])[:, 0] for plan in plans])
 
     @abc.abstractmethod
-    def stacked_greek_sums(self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]) -> Floats:
+    async def stacked_greek_sums(
+        self, plan: StackedGreeks, rows: Ints, stream: Stream, blocks: Sequence[Block]
+    ) -> Floats:
         """The same for the partials of each option, as (rows, the scrambles of each block in turn, outputs)."""
 
     def scramble_sums(self, values: DeviceArray, block: Block) -> Floats:
         """Sums (outputs, paths) on the device to (scrambles, outputs) on the host, in double precision."""
         by_scramble = values.reshape(-1, len(block.scrambles), block.count)
         return self.to_host(by_scramble.sum(axis=2, dtype=np.float64)).T
-
-    def overlapped(
-        self, work: Callable[[_Item, Check], _Result], items: Iterable[_Item], check: Check, trades: int
-    ) -> Iterator[_Result]:
-        """Yields `work` on each item, in any order. With threads, some are worked on while the next are being made.
-
-        `check` is called in this thread, and may raise to stop the run. `work` must often call the check that it gets.
-        The items hold that many `trades` in all.
-        """
-        return (work(item, check) for item in items)
 
     def for_work(self, cells: int) -> "Backend":
         """Returns the backend for that much work, which under `auto` may be a GPU. Arrays cannot pass between them."""

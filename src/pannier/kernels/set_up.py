@@ -27,16 +27,18 @@ class DesignSearch(NamedTuple):
     direction: Floats  # a
     slopes: Floats  # b = C a / √(aᵀ C a)
     at_root: Floats  # g_k exp(b_k z − b_k² / 2)
+    masses: Floats  # Φ(b_k − z), less 1 if z < 0: a tail that points away from zero keeps a far strike's digits
     roots: Floats  # z
     last_steps: Floats  # of Newton's method, in z
     variances: Floats  # aᵀ C a
+    probabilities: Floats  # as `masses`, for a slope of 0
 
 
 class SetUpBackend(Backend):
     """A backend on the host. Quadrature takes microseconds, so it works on lists, which cost less than small arrays."""
 
     @abc.abstractmethod
-    def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
+    async def design_search(self, forwards: Floats, strikes: Floats, covariance: Floats) -> DesignSearch:
         """Starts from a = g and z = 0. Each step sets b from a, takes one of Newton's for z, and sets a to `at_root`.
 
         After `DIRECTION_STEPS`, b is set once more and only z moves. Newton's method is on ln long − ln short, the
@@ -44,7 +46,7 @@ class SetUpBackend(Backend):
         """
 
     @abc.abstractmethod
-    def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
+    async def control_moments(self, covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:
         """Returns the means of u², u v, v², u³ and u² v, as (5, rows), for u = Σ of_u (L − 1) and v = Σ of_u b (L − 1).
 
         The L_k are lognormal with a mean of 1, and their logarithms have the covariance C − b bᵀ. With M = exp of that,
@@ -52,7 +54,7 @@ class SetUpBackend(Backend):
         """
 
     @abc.abstractmethod
-    def residual_factors(
+    async def residual_factors(
         self, covariance: Floats, direction: Floats, slopes: Floats, weights: Floats, starts: Floats
     ) -> tuple[Floats, Floats]:
         """Returns roots of C − b bᵀ, (rows, width, width − 1), and their first columns' shares of weighted variance.

@@ -1,6 +1,7 @@
 """Calls, puts, digitals and swaps on one sum of legs."""
 
 import dataclasses
+from collections.abc import Hashable
 from dataclasses import field
 from typing import Literal
 
@@ -56,6 +57,11 @@ class VanillaTrade(Instrument):
         # A ladder's scale is judged as a whole.
         return [dataclasses.replace(self, strike=each, quotes={}, far_strike=True) for each in self.ladder] or [self]
 
+    def payoff_key(self) -> Hashable:
+        if type(self) not in _OWN_TYPES or type(self.strike) is not float or self.barrier is not None:
+            return None
+        return self.type, self.combine, self.expiry, self.payment_lag, self.payment_calendar, self.settlement
+
     def observe(self, market: Market) -> tuple[Sums, Payoff]:
         return self.observe_from(market, 0.0)
 
@@ -106,3 +112,6 @@ class DigitalPut(VanillaTrade):
     """Pays 1 if A ≤ K."""
 
     type: Literal["digital_put"] = field(default="digital_put", kw_only=True, repr=False)
+
+
+_OWN_TYPES = frozenset({Call, Put, Swap, DigitalCall, DigitalPut})  # another subclass may have terms of its own

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from pannier.backends.selection import open_backend, resolve
 from pannier.contracts.trades import Trade
 from pannier.core.caveats import Caveat, HeldWarning, gathering_caveats, holding_warnings, release, report
-from pannier.core.collector import collector_paused
+from pannier.core.collector import collector_paused, collector_resumed
 from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
@@ -104,7 +104,9 @@ class _BatchRun:
         self.done += len(outcomes)
         left = [index for index in range(len(trades)) if index not in outcomes]
         with collector_paused():
-            for stack in stacked_prices([trades[index] for index in left], self.market, self.method, self.backend):
+            for stack in stacked_prices(
+                [trades[index] for index in left], self.market, self.method, self.backend, self._report
+            ):
                 for at, price, caveats in stack:
                     finish(left[at], price, caveats)
                 self.done += len(stack)
@@ -113,7 +115,7 @@ class _BatchRun:
         for index in [index for index in left if index not in outcomes]:
             share = self._report()
             try:
-                with holding_warnings() as latest, self.backend.translating_memory_errors():
+                with collector_resumed(), holding_warnings() as latest, self.backend.translating_memory_errors():
                     arguments = self.market, self.method, self.backend, share, time.perf_counter()
                     price = general_price(trades[index], *arguments)
                 held.setdefault(index, []).extend(latest)

@@ -14,7 +14,7 @@ from pannier.contracts.schedules import RuleDates
 from pannier.contracts.trades import Trade
 from pannier.core.errors import InputError
 from pannier.core.method import Method
-from pannier.core.results import Price, figure
+from pannier.core.results import Price, figure, unbiased_price
 from pannier.estimators.conditional.quadrature import MOST_TERMS, FewTerms, allows_quadrature, intervals
 from pannier.market.day_count import SAME_TIME, year_fraction
 from pannier.market.market import Market, risk_factors, unit_caveats
@@ -33,7 +33,7 @@ def european_price(trade: Trade, market: Market, method: Method, backend_name: s
     value, half = map(np.array, found[:2]) if trade.ladder else (found.values[0], found.half_widths[0])
     figures = value, half / 2, value - half, value + half
     value, stderr, low, high = [figure(each, True) for each in figures] if trade.ladder else figures
-    return Price(value, stderr, low, high, found.nodes, True, backend_name, time.perf_counter() - started, False)
+    return unbiased_price(value, stderr, low, high, found.nodes, True, backend_name, time.perf_counter() - started)
 
 
 def _european_terms(trade: Trade, market: Market) -> FewTerms | None:

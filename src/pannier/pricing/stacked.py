@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,15 @@ from pannier.contracts.trades import Trade
 from pannier.core.caveats import Caveat
 from pannier.core.errors import InputError
 from pannier.core.method import Method
-from pannier.core.results import Price, figure
+from pannier.core.results import Price, figure, unbiased_price
 from pannier.estimators.stacked.engines import allows_stacking, estimate_stack
 from pannier.estimators.stacked.options import RowEstimates
 from pannier.kernels.backend import Backend
+from pannier.kernels.interleaving import Interleaving
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.price import joined_rungs
-from pannier.problem.batch.stacks import ProblemStack, reduce_batch
+from pannier.problem.batch.reduction import reduce_batch
+from pannier.problem.batch.stacks import ProblemStack
 from pannier.problem.law.smile_reading import has_smile
 from pannier.problem.reduction import split_ladder
 
@@ -33,27 +34,34 @@ class Priced(NamedTuple):
     caveats: tuple[Caveat, ...]
 
 
-def stacked_prices(trades: Sequence[Trade], market: Market, method: Method, backend: Backend) -> Iterator[list[Priced]]:
+def stacked_prices(
+    trades: Sequence[Trade], market: Market, method: Method, backend: Backend, check: Callable[[], object] | None = None
+) -> Iterator[list[Priced]]:
     """Yields the prices of one stack after another. A trade that gets none is for the general estimator.
 
-    A price's `seconds` are its share of the time of the reduction and of its stack.
+    A price's `seconds` are its share of the time of the reduction and of its stack. `check` may raise to stop the run.
     """
     if not trades or not allows_stacking(method):
         return
-    started = time.perf_counter()
-    problems, owners = with_rungs(trades, market)
-    stacks = reduce_batch(problems, market, reads_smiles=True, most_terms=_MOST_TERMS)
-    shared, rungs = (time.perf_counter() - started) / len(problems), dict[int, dict[int, Priced]]()
-    for stack in stacks:
-        started = time.perf_counter()
+    (problems, owners), rungs = with_rungs(trades, market), dict[int, dict[int, Priced]]()
+    interleaving: Interleaving[tuple[ProblemStack, RowEstimates | None]] = Interleaving(check)
+    meanwhile = interleaving.poll if backend.overlaps_kernels else None
+    stacks = reduce_batch(problems, market, reads_smiles=True, most_terms=_MOST_TERMS, meanwhile=meanwhile)
+
+    async def estimated(stack: ProblemStack) -> tuple[ProblemStack, RowEstimates | None]:
         try:
             with backend.translating_memory_errors():
-                estimates = estimate_stack(stack, method, backend)
+                return stack, await estimate_stack(stack, method, backend)
         except InputError:  # the device is full, and each trade alone may fit
+            return stack, None
+
+    for (stack, estimates), spent in interleaving.results(map(estimated, stacks)):
+        if estimates is None:
             continue
-        seconds = shared + (time.perf_counter() - started) / len(stack.members)
-        priced = []
-        for each in _prices(stack, estimates, backend.name, seconds):
+        seconds = interleaving.preparing_seconds / len(problems) + spent / len(stack.members)
+        simple = _prices(stack, estimates, backend.name, seconds)
+        priced = [] if owners else simple
+        for each in simple if owners else ():
             if each.trade < len(trades):
                 priced.append(each)
                 continue
@@ -82,23 +90,26 @@ def with_rungs(trades: Sequence[Trade], market: Market) -> tuple[list[Trade | No
     return problems, owners
 
 
-def _prices(stack: ProblemStack, estimates: RowEstimates, backend: str, seconds: float) -> Iterator[Priced]:
+def _prices(stack: ProblemStack, estimates: RowEstimates, backend: str, seconds: float) -> list[Priced]:
     """The price of each member whose strikes are all done."""
     _allow_for_normal_prices(stack, estimates)
     values, half_widths = estimates.values + 0.0, estimates.half_widths
     figures = np.array([values, estimates.stderr, values - half_widths, values + half_widths])
-    rows, end = figures.T.tolist(), 0
+    rows, end, priced = figures.T.tolist(), 0, []
     paths, converged, is_done = estimates.paths.tolist(), estimates.converged.tolist(), estimates.is_done.tolist()
     for member in stack.members:
-        start, end, fits = end, end + len(member.payoff.strikes), member.smile_fits
-        if member.payoff.ladder:
+        start, end, fits = end, end + len(member.strikes), member.smile_fits
+        if member.ladder:
             value, stderr, low, high = (figure(row, ladder=True) for row in figures[:, start:end])
             done, used, met = all(is_done[start:end]), max(paths[start:end]), all(converged[start:end])
         else:
             (value, stderr, low, high), done, used, met = rows[start], is_done[start], paths[start], converged[start]
         if done:
-            price = Price(value, stderr, low, high, used, met, backend, seconds, False, smile_fit=fits)
-            yield Priced(member.trade, price, member.caveats)
+            price = unbiased_price(value, stderr, low, high, used, met, backend, seconds)
+            if fits is not None:
+                price = dataclasses.replace(price, smile_fit=fits)
+            priced.append(Priced(member.trade, price, member.caveats))
+    return priced
 
 
 def _allow_for_normal_prices(stack: ProblemStack, estimates: RowEstimates) -> None:
@@ -107,8 +118,8 @@ def _allow_for_normal_prices(stack: ProblemStack, estimates: RowEstimates) -> No
         return
     end = 0
     for member in stack.members:
-        rows, problem = slice(end, end + len(member.payoff.strikes)), stack.source[member.underlying].problem
+        rows, problem = slice(end, end + len(member.strikes)), stack.source[member.underlying].problem
         end = rows.stop
-        if problem.covariance.drivers.normal and not member.payoff.is_linear and estimates.is_done[rows].all():
+        if problem.covariance.drivers.normal and not member.linear and estimates.is_done[rows].all():
             own = dataclasses.replace(problem, payoff=member.payoff, quantity=member.quantity)
             estimates.widen(rows, own.normal_bias(estimates.values[rows]))

@@ -4,7 +4,7 @@ A trade type is an `Instrument`: it names the sums of fixings that it observes, 
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -164,3 +164,7 @@ class Instrument(Trade):
     def observe_from(self, market: Market, elapsed: float) -> tuple[Sums, Payoff]:
         """The same, as seen `elapsed` years from now. Only continuous watching makes it differ."""
         return self.observe(market)
+
+    def payoff_key(self) -> Hashable:
+        """Trades on the same legs with equal keys, other than None, differ only in their one strike and quantity."""
+        return None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pannier.core.arrays import Floats
+from pannier.core.distributions import normal_cdf
 from pannier.kernels.set_up import DIRECTION_STEPS, FARTHEST_ROOT, RIDGE, ROOT_STEPS, SUBSPACE_STEPS, DesignSearch
 
 
@@ -26,7 +27,9 @@ def design_search(forwards: Floats, strikes: Floats, covariance: Floats) -> Desi
         steps = np.log(totals[1] / totals[0]) / (rates[0] - rates[1])
         roots = np.clip(roots + steps, -FARTHEST_ROOT, FARTHEST_ROOT)
         at_root = forwards * growth(slopes)
-    return DesignSearch(direction, slopes, at_root, roots, steps, variances)
+    outward, means = np.where(roots < 0, -1.0, 1.0)[:, None], np.column_stack([slopes, np.zeros(len(roots))])
+    tails = outward * normal_cdf(outward * (means - roots[:, None]))
+    return DesignSearch(direction, slopes, at_root, tails[:, :-1], roots, steps, variances, tails[:, -1])
 
 
 def control_moments(covariance: Floats, slopes: Floats, of_u: Floats) -> Floats:

@@ -4,27 +4,20 @@
 // `Backend` in kernels/backend.py says what each primitive returns. Arrays are (rows, paths), and are worked through a
 // *tile* of a few dozen paths at a time. A *scramble* is one independent randomisation of the points, and `ints` and
 // `reals` are the two flat arrays of a plan (kernels/plans.py).
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include <numeric>
 
+#include "arrays.h"
 #include "points.h"
 #include "product_rule.h"
 #include "registry.h"
-#include "stack_set_up.h"
-#include "stacked_sums.h"
-
-namespace nb = nanobind;
+#include "stack_jobs.h"
 
 namespace pannier {
 namespace {
-
-template <class T> using In = const nb::ndarray<const T, nb::c_contig, nb::device::cpu>&;
-template <class T> using Out = const nb::ndarray<T, nb::c_contig, nb::device::cpu>&;
 
 void uniforms(In<u32> packed, u32 first_scramble, u32 scrambles, u64 start, u64 count, Out<double> out) {
   const Stream stream(packed.data());
@@ -142,78 +135,6 @@ void kernel_sums(In<u32> packed, In<int> mixture_ints, In<Real> mixture_reals, I
   });
 }
 
-StackedTables stacked_tables(In<int> ints, In<double> reals, In<double> factors) {
-  return {ints.data(), reals.data(), factors.data(), int(factors.shape(1)), int(reals.shape(1))};
-}
-
-SharedNormals shared_normals(In<double> shared, In<int64_t> run_ends) {
-  return {shared.data(), Index(shared.shape(1)), reinterpret_cast<const Index*>(run_ends.data()),
-          Index(run_ends.size())};
-}
-
-// `rows` and `run_ends` are 64-bit integers, and `out` is (rows, runs).
-void sum_stacked(In<int> ints, In<double> reals, In<double> factors, In<int64_t> rows, In<double> shared,
-                 In<int64_t> run_ends, int threads, Out<double> out) {
-  share_rows(rows.size(), threads, [&](SharedRows& entries) {
-    stacked_sums(stacked_tables(ints, reals, factors), reinterpret_cast<const Index*>(rows.data()), entries,
-                 shared_normals(shared, run_ends), out.data());
-  });
-}
-
-// The same, with `StackedGreeks.tables` and `sizes`. `out` is (rows, runs, outputs).
-void sum_stacked_greeks(In<int> ints, In<double> reals, In<double> factors, In<int> link_ints, In<double> link_reals,
-                        int links, int drivers, int columns, In<int64_t> rows, In<double> shared, In<int64_t> run_ends,
-                        int threads, Out<double> out) {
-  share_rows(rows.size(), threads, [&](SharedRows& entries) {
-    stacked_greek_sums(stacked_tables(ints, reals, factors), link_ints.data(), link_reals.data(),
-                       {int(factors.shape(1)), links, drivers, columns}, reinterpret_cast<const Index*>(rows.data()),
-                       entries, shared_normals(shared, run_ends), out.data());
-  });
-}
-
-// `terms` gets the directions, the slopes and the terms at the root, and `scalars` the rest of `DesignSearch`.
-void search_design_points(In<double> forwards, In<double> strikes, In<double> covariance, int direction_steps,
-                          int root_steps, double farthest, int threads, Out<double> terms, Out<double> scalars) {
-  const Index count = forwards.shape(0), width = forwards.shape(1);
-  share_rows(count, threads, [&](SharedRows& rows) {
-    DesignSearch search(width);
-    rows.for_each([&](Index row) {
-      search.run(forwards.data() + row * width, strikes.data()[row], covariance.data() + row * width * width,
-                 direction_steps, root_steps, farthest);
-      const double found[3] = {search.root, search.step, search.variance};
-      for (int k = 0; k < 3; ++k) {
-        search.rows.store(k, terms.data() + (k * count + row) * width);
-        scalars.data()[k * count + row] = found[k];
-      }
-    });
-  });
-}
-
-void find_control_moments(In<double> covariance, In<double> slopes, In<double> of_u, int threads, Out<double> out) {
-  const Index count = slopes.shape(0), width = slopes.shape(1);
-  share_rows(count, threads, [&](SharedRows& rows) {
-    ControlMoments moments(width);
-    rows.for_each([&](Index row) {
-      const Index at = row * width;
-      moments.run(covariance.data() + at * width, slopes.data() + at, of_u.data() + at, out.data() + row, count);
-    });
-  });
-}
-
-void find_residual_factors(In<double> covariance, In<double> direction, In<double> slopes, In<double> weights,
-                           In<double> starts, int steps, double ridge, int threads, Out<double> factors,
-                           Out<double> shares) {
-  const Index width = slopes.shape(1), components = starts.shape(0);
-  share_rows(slopes.shape(0), threads, [&](SharedRows& rows) {
-    ResidualFactors roots(width, starts.data(), components, steps, ridge);
-    rows.for_each([&](Index row) {
-      const Index at = row * width;
-      roots.run(covariance.data() + at * width, direction.data() + at, slopes.data() + at, weights.data() + at,
-                factors.data() + at * (width - 1), shares.data() + row * components);
-    });
-  });
-}
-
 // Each of `packed` is one factor's rule: its nodes and then its weights.
 auto product_of_rules(const List& forwards, const List& slopes, const Matrix& factors, const List& strikes,
                       bool digital, double side, const std::vector<nb::bytes>& packed) {
@@ -245,6 +166,22 @@ template <class... Arguments> void define(nb::module_ module, const char* name, 
              nb::call_guard<nb::gil_scoped_release>());
 }
 
+template <class... Arguments> void define(nb::module_ module, const char* name, RowJob* (*make_job)(Arguments...)) {
+  module.def(name, make_job, (void(sizeof(Arguments)), nb::arg().noconvert())...);
+}
+
+void define_threads(nb::module_ module) {
+  nb::set_leak_warnings(false);  // a daemon thread may still hold a job when Python exits
+  nb::class_<RowJob>(module, "RowJob")
+      .def_ro("cost", &RowJob::cost)
+      .def("is_done", &RowJob::is_done)
+      .def("finish", &RowJob::finish, nb::call_guard<nb::gil_scoped_release>());
+  nb::class_<RowThreads>(module, "RowThreads")
+      .def(nb::init<>())
+      .def("start", &RowThreads::start)
+      .def("close", &RowThreads::close, nb::call_guard<nb::gil_scoped_release>());
+}
+
 template <class Real> void define_precision(nb::module_ module) {
   define(module, "normals", &normals<Real>);
   define(module, "apply_mixture", &mixture_normals<Real>);
@@ -255,6 +192,7 @@ template <class Real> void define_precision(nb::module_ module) {
 }
 
 void define_module(nb::module_ module) {
+  define_threads(module);
   module.def("instruction_sets", &instruction_sets);
   module.def("quadrature_factors", &quadrature_factors);
   module.def("product_rule", &product_of_rules);

@@ -14,9 +14,9 @@ namespace pannier {
 class DesignSearch {
  public:
   using V = SmallMatrix::V;
-  enum Row { direction, slopes, at_root, forwards, row_count };
+  enum Row { direction, slopes, at_root, masses, forwards, row_count };
   SmallMatrix rows;
-  double root = 0, step = 0, variance = 0;
+  double root = 0, step = 0, variance = 0, probability = 0;
 
   explicit DesignSearch(int width) : rows(row_count, width), covariance_(width, width) {}
 
@@ -32,9 +32,17 @@ class DesignSearch {
       root = std::clamp(root + step, -farthest, farthest);
       set_terms();
     }
+    probability = tail(0);
+    for (int k = 0; k < rows.width; ++k) rows.at(masses, k) = given[k] == 0 ? probability : tail(rows.at(slopes, k));
   }
 
  private:
+  // The mass of a normal of this mean beyond the root, on the side away from zero. It is negative below the root.
+  double tail(double mean) const {
+    const double outward = root < 0 ? -1 : 1;
+    return outward * std::erfc(outward * (mean - root) * -std::sqrt(0.5)) / 2;
+  }
+
   // Takes the terms at the root as the direction a, and sets the slopes to C a / sqrt(a' C a).
   void turn() {
     std::copy_n(rows[at_root], rows.vectors, rows[direction]);

@@ -5,7 +5,7 @@
 #include <numeric>
 #include <vector>
 
-#include "shared_rows.h"
+#include "row_threads.h"
 #include "stacked_greeks.h"
 #include "tile.h"
 

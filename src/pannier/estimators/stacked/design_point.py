@@ -14,7 +14,7 @@ import dataclasses
 import numpy as np
 
 from pannier.core.arrays import Bools, Floats
-from pannier.core.distributions import normal_cdf, normal_density
+from pannier.core.distributions import normal_density
 from pannier.estimators.stacked.options import ByRow, Options
 from pannier.kernels.set_up import SetUpBackend
 
@@ -33,7 +33,8 @@ class DesignPoints(ByRow):
     """The conditional mean f(z) = Σ g_k exp(b_k z − b_k² / 2) of each row, with its `slopes` b along `direction`.
 
     If `is_found`, f rises through the strike at `roots`, where its terms are `at_root`. If it `crosses_once`, no path
-    has a second crossing. Crossings count from `lowest` to `highest`.
+    has a second crossing. Crossings count from `lowest` to `highest`. `masses` and `probabilities` are the columns of
+    `Conditioning.region_masses`.
     """
 
     direction: Floats
@@ -44,12 +45,15 @@ class DesignPoints(ByRow):
     crosses_once: Bools
     lowest: Floats
     highest: Floats
+    masses: Floats
+    probabilities: Floats
 
 
-def find_design_points(options: Options, covariance: Floats, host: SetUpBackend) -> DesignPoints:
+async def find_design_points(options: Options, covariance: Floats, host: SetUpBackend) -> DesignPoints:
     """`covariance` has a matrix for each row. A row with no root gets numbers that may not be finite."""
     forwards, strikes = options.forwards, options.strikes
-    direction, slopes, at_root, roots, step, variance = host.design_search(forwards, strikes, covariance)
+    found = await host.design_search(forwards, strikes, covariance)
+    direction, slopes, at_root, masses, roots, step, variance, probabilities = found
     gross = (np.abs(direction) * np.sqrt(options.variances)).sum(axis=1)
     is_found = (np.abs(step) < _ROOT_TOLERANCE) & (variance > _LEAST_NET_VARIANCE * gross * gross)
     is_found &= (at_root * slopes).sum(axis=1) > 0
@@ -59,7 +63,9 @@ def find_design_points(options: Options, covariance: Floats, host: SetUpBackend)
     crosses_once = (least_long > most_short) & ((strikes >= 0) | (most_short < 0)) & ((strikes <= 0) | (least_long > 0))
     half_range = np.sqrt(roots * roots + _SQUARED_MARGIN)
     lowest, highest = slopes.min(axis=1, initial=0.0) - half_range, slopes.max(axis=1, initial=0.0) + half_range
-    points = DesignPoints(direction, slopes, roots, at_root, is_found, crosses_once, lowest, highest)
+    points = DesignPoints(
+        direction, slopes, roots, at_root, is_found, crosses_once, lowest, highest, masses, probabilities
+    )
     if (doubtful := is_found & ~crosses_once).any():
         is_found[doubtful] = _has_one_root(options.select(doubtful), points.select(doubtful))
     # Where terms pull against each other and grow much on the way out, a mix of them can be a second design point.
@@ -96,23 +102,15 @@ def _has_one_root(options: Options, points: DesignPoints) -> Bools:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LowerBounds(ByRow):
-    """The `values` of the payoff over the z beyond the root, and the `magnitudes` that set their rounding errors.
-
-    `masses` and `probabilities` are the columns of `Conditioning.region_masses`.
-    """
+    """The `values` of the payoff over the z beyond the root, and the `magnitudes` that set their rounding errors."""
 
     values: Floats
     magnitudes: Floats
-    masses: Floats
-    probabilities: Floats
 
 
 def lower_bounds(options: Options, points: DesignPoints) -> LowerBounds:
-    """Each mass is a tail that points away from zero, so that a far strike keeps its digits."""
     forwards, strikes, roots = options.forwards, options.strikes, points.roots
-    outward, means = np.where(roots < 0, -1.0, 1.0)[:, None], np.column_stack([points.slopes, np.zeros(len(roots))])
-    tails = outward * normal_cdf(outward * (means - roots[:, None]))
-    masses, probabilities, sizes = tails[:, :-1], tails[:, -1], np.abs(forwards)
+    masses, probabilities, sizes = points.masses, points.probabilities, np.abs(forwards)
     linear_weight = (roots < 0) * 1.0 - (options.side < 0)  # the payoff's linear part counts in full if z = 0 pays
     amplification = 1 + roots * roots / 4  # a tail's relative rounding error grows with the square of its distance
     values = linear_weight * (forwards.sum(axis=1) - strikes) + (
@@ -126,4 +124,4 @@ def lower_bounds(options: Options, points: DesignPoints) -> LowerBounds:
         rounding = np.abs(linear_weight) + amplification * np.abs(probabilities) + normal_density(roots) * moves
         values = np.where(options.digital, options.side * (linear_weight + probabilities), values)
         magnitudes = np.where(options.digital, rounding, magnitudes)
-    return LowerBounds(values, magnitudes, masses, probabilities)
+    return LowerBounds(values, magnitudes)

@@ -46,21 +46,16 @@ def allows_stacking(method: Method) -> bool:
     return choices == ("sobol", "auto", "auto", "auto", "double") and method.variance_fraction == 1
 
 
-def estimate_stack(stack: ProblemStack, method: Method, backend: Backend) -> RowEstimates:
+async def estimate_stack(stack: ProblemStack, method: Method, backend: Backend) -> RowEstimates:
     """Returns the estimates for each strike of each member in turn, with those that no engine accepts not done."""
     options = Options.of(stack)
     estimates = RowEstimates(len(options.row))
-    with np.errstate(all="ignore"):  # a row whose numbers are not finite fails its tests, and is left
-        options = options.select(~_linear(options, method, estimates))
-        if (
-            len(options.row)
-            and stack.forwards.shape[1] <= quadrature.MOST_TERMS
-            and quadrature.allows_quadrature(method)
-        ):
-            _by_quadrature(options, stack, method, backend.name, estimates)
-            options = options.select(~estimates.is_done[options.row])
-        if len(options.row):
-            _conditional(options, stack.covariance[options.underlying], method, backend, estimates)
+    options = options.select(~_linear(options, method, estimates))
+    if len(options.row) and stack.forwards.shape[1] <= quadrature.MOST_TERMS and quadrature.allows_quadrature(method):
+        _by_quadrature(options, stack, method, backend.name, estimates)
+        options = options.select(~estimates.is_done[options.row])
+    if len(options.row):
+        await _conditional(options, stack.covariance[options.underlying], method, backend, estimates)
     return estimates
 
 
@@ -126,16 +121,16 @@ def engine_choices(options: Options, points: DesignPoints) -> tuple[Bools, Bools
     return is_exact, points.is_found & ~is_exact & is_small
 
 
-def _conditional(
+async def _conditional(
     options: Options, covariance: Floats, method: Method, backend: Backend, estimates: RowEstimates
 ) -> None:
-    points = find_design_points(options, covariance, host_of(backend))
+    points = await find_design_points(options, covariance, host_of(backend))
     bounds, (is_exact, wanted) = lower_bounds(options, points), engine_choices(options, points)
     if is_exact.any():
         _record_exact(options, is_exact, bounds.values, bounds.magnitudes, 0.0, method, estimates)
     if wanted.any() and FEWEST_PATHS <= (method.paths or FEWEST_PATHS) <= MOST_PATHS:
         covariance = covariance if wanted.all() else covariance[wanted]
-        _simulated(
+        await _simulated(
             options.select(wanted), points.select(wanted), bounds.select(wanted), covariance, method, backend, estimates
         )
     left = ~estimates.is_done[options.row] & ~is_exact
@@ -156,7 +151,7 @@ def _is_remote(options: Options) -> Bools:
     return np.asarray(reached * excess > 0)
 
 
-def _simulated(
+async def _simulated(
     options: Options,
     points: DesignPoints,
     bounds: LowerBounds,
@@ -166,7 +161,7 @@ def _simulated(
     estimates: RowEstimates,
 ) -> None:
     host = host_of(backend)
-    controls = taylor_controls(options, points, covariance, host)
+    controls = await taylor_controls(options, points, covariance, host)
     sign = np.where(options.digital, options.side, 1.0)  # a digital put's remainder is minus the call's
     scale, offset = options.scale * sign, bounds.values * sign + controls.means
     floor = ROUNDING["double"] * bounds.magnitudes + controls.rounding + _MORO_ERROR * controls.next_order
@@ -185,17 +180,16 @@ def _simulated(
         wanted &= least_error <= tolerance(scale * offset, np.arange(len(scale)))
     if not wanted.any():
         return
-    plan = stacked_options(options, points, bounds, controls.coefficients, covariance, host)
+    plan = await stacked_options(options, points, controls.coefficients, covariance, host)
     if len(rows := np.flatnonzero(wanted & np.isfinite(plan.scales[:, 0]))):
         leading_share = ((plan.scales[:, 0] - 1) / _WIDENING) ** (1 / _WIDENING_POWER)
         errors = floor, controls.next_order, leading_share, tolerance
-        simulate(StackedEstimator(plan, rows, options.row, offset, scale, *errors), backend, method, estimates)
+        await simulate(StackedEstimator(plan, rows, options.row, offset, scale, *errors), backend, method, estimates)
 
 
-def stacked_options(
+async def stacked_options(
     options: Options,
     points: DesignPoints,
-    bounds: LowerBounds,
     coefficients: Floats,
     covariance: Floats,
     host: SetUpBackend,
@@ -204,7 +198,7 @@ def stacked_options(
     """The plan that simulates these rows. One whose covariance has no square root gets `scales` of NaN."""
     weights, starts = np.abs(points.at_root), _starting_vectors(covariance.shape[1])
     weights /= weights.sum(axis=1)[:, None]
-    factors, shares = host.residual_factors(covariance, points.direction, points.slopes, weights, starts)
+    factors, shares = await host.residual_factors(covariance, points.direction, points.slopes, weights, starts)
     scales = 1 + _WIDENING * shares**widening_power
     levels = options.forwards * np.exp((options.variances - points.slopes**2) / -2)
     return StackedOptions(
@@ -215,13 +209,13 @@ def stacked_options(
         points.roots,
         points.lowest,
         points.highest,
-        bounds.probabilities,
+        points.probabilities,
         coefficients,
         scales,
         options.forwards,
         levels,
         points.slopes,
-        bounds.masses,
+        points.masses,
         factors,
     )
 

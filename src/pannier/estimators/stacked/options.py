@@ -1,13 +1,14 @@
 """Takes a stack of problems apart into *rows*, one for each strike of each trade, and holds the estimates of those."""
 
 import dataclasses
+import itertools
 from typing import Any, Self
 
 import numpy as np
 
 from pannier.core.arrays import Bools, Floats, Ints
 from pannier.estimators.error_bars import SCRAMBLES
-from pannier.problem.batch.stacks import ProblemStack
+from pannier.problem.batch.stacks import Member, ProblemStack
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,14 +42,15 @@ class Options(ByRow):
 
     @classmethod
     def of(cls, stack: ProblemStack) -> "Options":
-        members = stack.members
-        strikes = np.concatenate([member.payoff.strikes for member in members])
-        columns: Any = np.array(
-            [(m.underlying, m.payoff.side, m.payoff.digital, m.payoff.linear, m.discount * m.quantity) for m in members]
+        members: Any = Member._make(zip(*stack.members, strict=True))  # with a tuple in each field
+        strikes = np.fromiter(itertools.chain.from_iterable(members.strikes), float)
+        columns = np.array(
+            [members.underlying, members.side, members.digital, members.linear, members.discount, members.quantity],
+            float,
         )
-        if len(strikes) > len(members):
-            columns = columns.repeat([len(member.payoff.strikes) for member in members], axis=0)
-        underlying, digital = columns[:, 0].astype(np.int64), columns[:, 2] > 0
+        if len(strikes) > len(stack.members):
+            columns = columns.repeat(list(map(len, members.strikes)), axis=1)
+        underlying, (digital, linear) = columns[0].astype(np.int64), columns[2:4] > 0
         variances, forwards = stack.covariance.diagonal(axis1=1, axis2=2)[underlying], stack.forwards[underlying]
         random = forwards * (variances > 0)
         known = (forwards - random).sum(axis=1)
@@ -61,10 +63,10 @@ class Options(ByRow):
             variances * (random != 0),
             stack.effective_strikes(underlying, strikes, known),
             strikes,
-            columns[:, 1],
+            columns[1],
             digital,
-            columns[:, 3] > 0,
-            columns[:, 4],
+            linear,
+            columns[4] * columns[5],
             size,
         )
 

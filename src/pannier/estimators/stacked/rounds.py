@@ -50,12 +50,12 @@ class StackedEstimator:
     tolerance: Callable[[Floats, Ints], Floats]
 
 
-def simulate(estimator: StackedEstimator, backend: Backend, method: Method, estimates: RowEstimates) -> None:
+async def simulate(estimator: StackedEstimator, backend: Backend, method: Method, estimates: RowEstimates) -> None:
     """Records the rows that meet their tolerance within `MOST_PATHS`, or all of them if `method` fixes the paths."""
     stream, active = stacked_stream(method, estimator.plan.width), estimator.wanted
     if method.paths is not None:
         blocks, counts = error_bars.fixed_blocks(method.paths, 1)
-        sums = backend.stacked_sums(estimator.plan, active, stream, blocks)
+        sums = await backend.stacked_sums(estimator.plan, active, stream, blocks)
         values, stderr, quantile = _intervals(estimator, active, method, sums.T, counts, None)
         converged, finite = quantile * stderr <= estimator.tolerance(values, active), np.isfinite(stderr)
         rows = estimator.rows[active[finite]]
@@ -75,7 +75,7 @@ def simulate(estimator: StackedEstimator, backend: Backend, method: Method, esti
         goal = int(goals.min())
         edges = [count, *(1 << bit for bit in range(max(count.bit_length(), _FIRST_BIT), goal.bit_length()))]
         blocks = [Block(range(SCRAMBLES), start, end - start) for start, end in itertools.pairwise(edges)]
-        parts = summing(active, blocks).T.reshape(len(blocks), SCRAMBLES, -1)
+        parts = (await summing(active, blocks)).T.reshape(len(blocks), SCRAMBLES, -1)
         for part in parts:
             first_half, total = total, total + part
         count, due = goal, np.flatnonzero(goals == goal)

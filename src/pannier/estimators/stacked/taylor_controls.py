@@ -36,13 +36,15 @@ class TaylorControls(ByRow):
     next_order: Floats
 
 
-def taylor_controls(options: Options, points: DesignPoints, covariance: Floats, host: SetUpBackend) -> TaylorControls:
+async def taylor_controls(
+    options: Options, points: DesignPoints, covariance: Floats, host: SetUpBackend
+) -> TaylorControls:
     slopes, z = points.slopes, points.roots
     derivative = (points.at_root * slopes).sum(axis=1)
     of_u = points.at_root / derivative[:, None]
     of_v = of_u * slopes
     c, d = (of_v * slopes).sum(axis=1), (of_v * slopes * slopes).sum(axis=1)
-    uu, uv, vv, uuu, uuv = host.control_moments(covariance, slopes, of_u)
+    uu, uv, vv, uuu, uuv = await host.control_moments(covariance, slopes, of_u)
     density, digital = normal_density(z), options.digital
     unit = np.where(digital, density, density * derivative)
     coefficients = np.zeros((len(z), len(CONTROL_POWERS)))

@@ -1,1 +1,1 @@
-"""Reduces many vanilla trades at once, to problems with a leading axis. `stacks.py` is the way in."""
+"""Reduces many vanilla trades at once, to problems with a leading axis. `reduction.py` is the way in."""

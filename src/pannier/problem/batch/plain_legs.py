@@ -61,6 +61,11 @@ class PlainLegs:
         self._assets: list[int] = []
         self._times: list[float] = []
 
+    @property
+    def count(self) -> int:
+        """How many fixings there are."""
+        return len(self._times)
+
     def underlying(self, entries: Sequence[tuple[str, Average]]) -> PlainUnderlying | None:
         """The sum of these legs, each with the field that names it, or None if `reduce` must take it."""
         legs = []
@@ -121,7 +126,8 @@ class PlainLegs:
         if (found := terms.single_prices()) is None:
             return None
         weights, assets, times, known = found
-        prices, least, most = set(assets), min(weights, default=1.0), max(weights, default=1.0)
+        prices, distinct = set(assets), weights[:1] if leg.schedule_weights is None else weights
+        least, most = min(distinct, default=1.0), max(distinct, default=1.0)
         if least <= 0 <= most or not all(map(self._has_plain_law, prices)):
             return None
         start = len(self._times)

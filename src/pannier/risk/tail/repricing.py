@@ -16,6 +16,7 @@ from pannier.core.errors import InputError
 from pannier.estimators.stacked.engines import allows_stacking, estimate_stack
 from pannier.estimators.stacked.rounds import FEWEST_PATHS, MOST_PATHS
 from pannier.kernels.backend import Backend
+from pannier.kernels.interleaving import completed
 from pannier.problem.batch.stacks import MOST_TERMS, Member, ProblemStack, padded_width
 from pannier.problem.payoff import Vanilla
 from pannier.risk.revaluation.ageing.aged_trade import DatedRiskFactors
@@ -150,7 +151,7 @@ class Repricing:
             pairs = [(each, column) for each in group for column in range(count)]
             for start in range(0, len(pairs), step := max(1, 2 * backend.block_cells // width**2)):
                 own = pairs[start : start + step]
-                estimates = estimate_stack(_stack_of(own, width), method, backend)
+                estimates = completed(estimate_stack(_stack_of(own, width), method, backend))
                 deviations = estimates.deviations.reshape(len(own), SCRAMBLES, -1).mean(axis=2)
                 found = np.where(estimates.is_done, estimates.values, np.nan)[:, None] + deviations
                 values[[each.place for each, _ in own], :, [column for _, column in own]] = found
@@ -185,7 +186,7 @@ def _stack_of(pairs: Sequence[tuple[_Rows, int]], width: int) -> ProblemStack:
         covariance[row, :size, :size] = (
             each.covariance[column % len(each.covariance)] if each.covariance.ndim == 3 else each.covariance
         )
-        members.append(Member(row, row, each.payoff, 0.0, each.scale, 1.0, (), None))
+        members.append(Member.of(row, each.payoff, each.scale))
     return ProblemStack(
         members, forwards, covariance, np.array(sizes), np.array([each.accrued for each, _ in pairs]), []
     )

@@ -16,7 +16,7 @@ from pannier.core.method import Method
 from pannier.estimators import error_bars
 from pannier.estimators.error_bars import ROUNDING
 from pannier.estimators.stacked import engines
-from pannier.estimators.stacked.design_point import DesignPoints, LowerBounds, find_design_points, lower_bounds
+from pannier.estimators.stacked.design_point import DesignPoints, find_design_points, lower_bounds
 from pannier.estimators.stacked.options import Options
 from pannier.estimators.stacked.taylor_controls import taylor_controls
 from pannier.kernels.backend import Backend
@@ -42,16 +42,15 @@ _MORO_ERROR = 1e-7  # the bias from Moro's inverse normal, as a share of what is
 _SQUARED_MARGIN = 40.0  # added to z²: such paths must be exp(−20) times as likely as those at the design point
 
 
-def estimate_rows(rows: Rows, method: Method, backend: Backend, check: Callable[[], object]) -> FigureEstimates:
+async def estimate_rows(rows: Rows, method: Method, backend: Backend, check: Callable[[], object]) -> FigureEstimates:
     """Returns each strike's figures, with those that no engine accepts not done. `check` may raise to stop the run."""
     options, own = rows.options, slice(None, None, rows.laws)
     estimates = FigureEstimates(options.scale[own], rows.maps.shape[2])
-    with np.errstate(all="ignore"):  # a row whose numbers are not finite fails its tests, and is left
-        is_linear = engines.linear_rows(options)
-        if (wanted := _for_all_laws(is_linear & (options.linear | options.forwards.any(axis=1)), rows)).any():
-            _linear(rows, wanted, method, estimates)
-        if (wanted := _for_all_laws(~is_linear, rows)).any():
-            _conditional(rows, wanted, method, backend, estimates, check)
+    is_linear = engines.linear_rows(options)
+    if (wanted := _for_all_laws(is_linear & (options.linear | options.forwards.any(axis=1)), rows)).any():
+        _linear(rows, wanted, method, estimates)
+    if (wanted := _for_all_laws(~is_linear, rows)).any():
+        await _conditional(rows, wanted, method, backend, estimates, check)
     return estimates
 
 
@@ -86,15 +85,15 @@ def _allowed(rows: Rows, figures: Floats, method: Method) -> Floats:
     return method.rtol * np.maximum(np.abs(figures), rows.scales.natural(figures[:, 0]))
 
 
-def _conditional(
+async def _conditional(
     rows: Rows, wanted: Bools, method: Method, backend: Backend, estimates: FigureEstimates, check: Callable[[], object]
 ) -> None:
     options, own = rows.options, slice(None, None, rows.laws)
     host = host_of(backend)
-    points = find_design_points(options, rows.covariance, host)
+    points = await find_design_points(options, rows.covariance, host)
     bounds, slopes = lower_bounds(options, points), points.slopes
     residual = rows.covariance - slopes[:, None] * slopes[:, :, None]
-    controls = taylor_controls(options, points, rows.covariance, host)
+    controls = await taylor_controls(options, points, rows.covariance, host)
     is_exact, may_simulate = engines.engine_choices(options, points)
     may_simulate &= controls.ratios <= engines.LARGEST_RATIO
     may_simulate &= (residual.diagonal(axis1=1, axis2=2) > _LEAST_RESIDUAL * options.variances).any(axis=1)
@@ -102,7 +101,7 @@ def _conditional(
         may_simulate[doubtful] = _never_grazes(options.select(doubtful), points.select(doubtful), residual[doubtful])
 
     sign = np.where(options.digital, options.side, 1.0)  # a digital put's remainder is minus the call's
-    partials = _closed_form(rows, points, bounds, controls.coefficients, residual) * sign[:, None]
+    partials = _closed_form(rows, points, controls.coefficients, residual) * sign[:, None]
     partials[:, 0] = bounds.values + sign * controls.means
     sizes = np.abs(partials)
     sizes[:, 0] = bounds.magnitudes + controls.rounding / ROUNDING["double"]
@@ -128,8 +127,8 @@ def _conditional(
     if not wanted.any() or not FEWEST_PATHS <= (method.paths or FEWEST_PATHS) <= MOST_PATHS:
         return
     keep = wanted.repeat(rows.laws)
-    kept = options.select(keep), points.select(keep), bounds.select(keep), controls.coefficients[keep]
-    plan = engines.stacked_options(*kept, rows.covariance[keep], host, _WIDENING_POWER)
+    kept = options.select(keep), points.select(keep), controls.coefficients[keep]
+    plan = await engines.stacked_options(*kept, rows.covariance[keep], host, _WIDENING_POWER)
     known = (rows.forwards - options.forwards)[keep]  # terms with no variance, which have deltas too
     plan = dataclasses.replace(
         plan, strikes=rows.strikes[keep], forwards=rows.forwards[keep], levels=plan.levels + known
@@ -146,12 +145,10 @@ def _conditional(
         floors,
         tolerance,
     )
-    simulate(remainders, backend, method, estimates, check)
+    await simulate(remainders, backend, method, estimates, check)
 
 
-def _closed_form(
-    rows: Rows, points: DesignPoints, bounds: LowerBounds, coefficients: Floats, residual: Floats
-) -> Floats:
+def _closed_form(rows: Rows, points: DesignPoints, coefficients: Floats, residual: Floats) -> Floats:
     """The partials of the lower bound and the controls, as for a call if the row is a digital, but for the value."""
     options, slopes, width = rows.options, points.slopes, rows.forwards.shape[1]
     at_root = rows.forwards * np.exp((points.roots[:, None] - slopes / 2) * slopes)
@@ -159,7 +156,7 @@ def _closed_form(
     first, second = control_derivatives(coefficients, of_u, slopes, residual, rows.links.sums > 0)
     partials, is_exercised = np.zeros(rows.maps.shape[:2]), (points.roots < 0) * 1.0 - (options.side < 0)
     partials[:, 1 : 1 + width] = (
-        first + rows.forwards * (is_exercised[:, None] + bounds.masses) * ~options.digital[:, None]
+        first + rows.forwards * (is_exercised[:, None] + points.masses) * ~options.digital[:, None]
     )
     if second is not None:
         partials[:, 1 + width :] = rows.links.hessian_sums(second)

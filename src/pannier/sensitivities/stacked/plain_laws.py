@@ -47,7 +47,7 @@ class PlainLaws:
         """Returns the stack's underlyings by row. One that is left out is for the general estimator."""
         wanted, width, found = self._wanted, stack.forwards.shape[1], dict[int, Differentiable]()
         alike: dict[tuple[Hashable, int, int, bool], list[int]] = {}
-        for row, is_linear in {member.underlying: member.payoff.linear for member in stack.members}.items():
+        for row, is_linear in {member.underlying: member.linear for member in stack.members}.items():
             each = source.underlyings[row]
             has_rates = each.has_smile or not wanted.isdisjoint(("vega", "cega", "theta"))
             drivers = len(each.prices) if has_rates or "gamma" in wanted else 0

@@ -100,20 +100,20 @@ class Remainders:
         return figures[at], stderr, quantile, (quantile * stderr / (self.tolerance(figures)[at] + 1e-300)).max(axis=1)
 
 
-def simulate(
+async def simulate(
     remainders: Remainders, backend: Backend, method: Method, estimates: FigureEstimates, check: Callable[[], object]
 ) -> None:
     """Records the strikes that meet their tolerance within `MOST_PATHS`, or all if `method` fixes the paths."""
     (plan, mirrors), active = remainders.with_mirrors(), np.flatnonzero(remainders.are_valid)
     stream = stacked_stream(method, plan.options.width)
 
-    def figure_sums(entries: Ints, blocks: Sequence[Block]) -> Floats:
+    async def figure_sums(entries: Ints, blocks: Sequence[Block]) -> Floats:
         cells, parts = remainders.rows.laws * plan.outputs * sum(block.paths for block in blocks), []
         for start in range(0, len(entries), step := max(1, backend.wave_cells // cells)):
             check()
             wave = entries[start : start + step]
             laws, twice = remainders.laws_of(wave), remainders.mirrored[wave].repeat(remainders.rows.laws)
-            both = backend.stacked_greek_sums(plan, np.append(laws, mirrors[laws[twice]]), stream, blocks)
+            both = await backend.stacked_greek_sums(plan, np.append(laws, mirrors[laws[twice]]), stream, blocks)
             sums = both[: len(laws)]
             sums[twice] = (sums[twice] + both[len(laws) :]) / 2
             parts.append(remainders.rows.figures(sums, remainders.laws_of(remainders.strikes[wave])))
@@ -121,7 +121,7 @@ def simulate(
 
     if method.paths is not None and len(active):
         (blocks, counts), at = error_bars.fixed_blocks(method.paths, 1), remainders.strikes[active]
-        sums = figure_sums(active, blocks).transpose(1, 0, 2)
+        sums = (await figure_sums(active, blocks)).transpose(1, 0, 2)
         values, stderr, quantile, ratios = remainders.intervals(at, method, sums, counts, None)
         finite = np.isfinite(stderr).all(axis=1)
         estimates.record(at[finite], values[finite], stderr[finite], quantile, method.paths, ratios[finite] <= 1)
@@ -135,7 +135,7 @@ def simulate(
         goal = int(goals.min())
         edges = [count, *(1 << bit for bit in range(max(count.bit_length(), _FIRST_BIT), goal.bit_length()))]
         blocks = [Block(range(SCRAMBLES), start, end - start) for start, end in itertools.pairwise(edges)]
-        parts = summing(active, blocks).transpose(1, 0, 2).reshape(len(blocks), *total.shape)
+        parts = (await summing(active, blocks)).transpose(1, 0, 2).reshape(len(blocks), *total.shape)
         for part in parts:
             first_half, total = total, total + part
         count, due = goal, np.flatnonzero(goals == goal)

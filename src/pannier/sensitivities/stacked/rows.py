@@ -30,7 +30,7 @@ class Shape(NamedTuple):
     def of(cls, member: Member, laws: Sequence[Law]) -> "Shape":
         law = laws[0]
         width = len(law.forwards)
-        drivers, columns = (0, 0) if member.payoff.linear else (len(law.decays), len(law.bounds))
+        drivers, columns = (0, 0) if member.linear else (len(law.decays), len(law.bounds))
         return cls(width, -(-len(law.links) // width) * width, drivers, columns, len(law.figures.labels), len(laws))
 
     @property
@@ -71,7 +71,7 @@ class Rows:
         options, own = Options.of(stack), slice(None, None, shape.laws)
         at, table = options.underlying, _link_table(shape, laws)
         maps = _maps(shape, laws)[at]
-        expiries = np.repeat([each.expiry for each, _ in trades], [len(each.payoff.strikes) for each, _ in trades])
+        expiries = np.repeat([each.expiry for each, _ in trades], [len(each.strikes) for each, _ in trades])
         kinds, divisors = (np.array([law.figures.units[part] for law in laws])[at[own]] for part in range(2))
         for greek, rates in discounting_rates(expiries[:, None], short_rate).items():
             maps[own, 0] += rates * (kinds == FIGURE_KINDS.index(greek))

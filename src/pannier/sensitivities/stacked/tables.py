@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,10 +12,12 @@ from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.estimators.stacked.engines import allows_stacking
 from pannier.kernels.backend import Backend
+from pannier.kernels.interleaving import Interleaving
 from pannier.market.market import Market, risk_factors
 from pannier.pricing.stacked import with_rungs
 from pannier.problem.batch.lognormal_laws import LognormalLaws
-from pannier.problem.batch.stacks import Member, ProblemStack, reduce_batch
+from pannier.problem.batch.reduction import reduce_batch
+from pannier.problem.batch.stacks import Member, ProblemStack
 from pannier.sensitivities.results import GreeksTable, along_ladder, listed_assets
 from pannier.sensitivities.stacked.engine import estimate_rows
 from pannier.sensitivities.stacked.laws import Differentiable
@@ -58,27 +59,31 @@ def stacked_tables(
     """
     if not trades or method.greeks != "auto" or not allows_stacking(method):
         return
-    started, (problems, owners) = time.perf_counter(), with_rungs(trades, market)
+    problems, owners = with_rungs(trades, market)
     simple, rungs = [*trades, *(trades[owner] for owner in owners)], dict[int, list[Tabled]]()
     stacks, short_rate = reduce_batch(problems, market, reads_smiles=True), risk_factors(market).rates.short_rate
-    reducing, started = (time.perf_counter() - started) / len(problems), time.perf_counter()
+    interleaving = Interleaving[tuple[_Group, FigureEstimates | None]](check)
 
-    def estimated(group: _Group, own_check: Callable[[], object]) -> tuple[_Group, FigureEstimates | None]:
+    def meanwhile() -> None:
+        check()
+        interleaving.poll()
+
+    async def estimated(group: _Group) -> tuple[_Group, FigureEstimates | None]:
         rows = Rows.of(group.shape, [(member, each.laws) for member, each in group.members], short_rate)
         try:
             with backend.translating_memory_errors():
-                return group, estimate_rows(rows, method, backend, own_check)
+                return group, await estimate_rows(rows, method, backend, check)
         except InputError:  # the device is full, and each trade alone may fit
             return group, None
 
-    groups = _groups(stacks, market, wanted, check)
-    for group, estimates in backend.overlapped(estimated, groups, check, len(problems)):
+    groups = _groups(stacks, market, wanted, meanwhile)
+    for (group, estimates), spent in interleaving.results(map(estimated, groups)):
         if estimates is None:
             continue
         paths, converged, is_done = estimates.paths.tolist(), estimates.converged.tolist(), estimates.is_done.tolist()
-        end, found, seconds = 0, [], reducing + (time.perf_counter() - started) / len(group.members)
+        end, found, seconds = 0, [], interleaving.preparing_seconds / len(problems) + spent / len(group.members)
         for member, (laws, caveats) in group.members:
-            own = slice(end, end := end + len(member.payoff.strikes))
+            own = slice(end, end := end + len(member.strikes))
             if not all(is_done[own]):
                 continue
             figures, run = laws[0].figures, (max(paths[own]), all(converged[own]), False, _AUTO)
@@ -94,7 +99,6 @@ def stacked_tables(
                 _, tables, notes, times = zip(*sorted(rungs.pop(owner), key=lambda each: each.trade), strict=True)
                 found.append(Tabled(owner, along_ladder(tables), tuple(itertools.chain(*notes)), sum(times)))
         yield found
-        started = time.perf_counter()
 
 
 def _groups(
@@ -113,7 +117,7 @@ def _groups(
                     if (each := found.get(member.underlying)) is not None:
                         by_shape.setdefault(Shape.of(member, each.laws), []).append((member, each))
             for shape, members in by_shape.items():
-                strikes = [len(member.payoff.strikes) for member, _ in members]
+                strikes = [len(member.strikes) for member, _ in members]
                 for part in slices_by_cost(strikes, _GROUP_CELLS // shape.cells):
                     yield _Group(shape, members[part])
 
