@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import pannier as pn
-from pannier.risk.revaluation.pricers import barrier_pricer
-from pannier.risk.revaluation.pricers.sparse_interpolation import Axes, SparseSeries
+from pannier.risk.revaluation.pricers import barrier_pricer, barrier_surface
+from pannier.risk.revaluation.pricers.barrier_values import BarrierValues
 
 DAY, PATHS = 1 / 250, pn.Method(paths=1 << 16)
 SMILE = np.array([[0.41, 0.375, 0.35, 0.335, 0.328]])
@@ -36,7 +36,7 @@ def trade(name, elapsed=0.0, quantity=1):
     ("name", "vol_of_vol"),
     [
         *((name, 0.0) for name in ("knock-out", "knock-in", "running average", "spread", "best-of", "continuous")),
-        ("knock-out", 0.02),
+        *((name, 0.04) for name in ("knock-out", "knock-in", "spread", "continuous")),
     ],
 )
 def test_the_losses_are_those_of_pricing_the_aged_trade(name, vol_of_vol):
@@ -93,9 +93,9 @@ def test_the_default_var_is_the_loss_at_the_quantile_of_the_price(quantity):
     assert found.check.within_tolerance
 
 
-def test_the_self_check_corrects_a_poor_series(monkeypatch):
+def test_the_self_check_corrects_a_poor_surface(monkeypatch):
     right = pn.value_at_risk([trade("knock-out")], market(), horizon=DAY, scenarios=2_048)
-    monkeypatch.setattr(barrier_pricer, "_MOST_NODES", 3)
+    monkeypatch.setattr(barrier_surface, "MOST_NODES", 3)
     monkeypatch.setattr(barrier_pricer, "_MOST_ERROR", 1.0)
     found = pn.value_at_risk([trade("knock-out")], market(), horizon=DAY, scenarios=2_048)
     assert found.check.corrected
@@ -113,17 +113,33 @@ def test_only_the_default_tolerance_is_loosened(monkeypatch):
     assert "tolerance" not in given.to_dict()["check"]
 
 
-def test_a_series_finds_the_axes_that_matter():
-    def function(points):
-        return np.exp(0.3 * points[0]) * (1 + 0.1 * points[1]) + np.sin(0.2 * points[2])
+@pytest.mark.parametrize("has_smile", [False, True])
+def test_the_tail_with_moving_vols_is_that_of_repricing(has_smile):
+    moves = np.random.default_rng(2).normal(0, [0.06, 0.04], (500, 2))
+    given, start = [pn.Scenario({"A": a}, vol_shifts={"A": x}) for a, x in moves], market(has_smile=has_smile)
+    found = pn.value_at_risk([trade("knock-out")], start, horizon=0, scenarios=given, confidence=0.98)
+    worst = [market(a, 0, x, has_smile=has_smile) for a, x in moves[found.pnl.argsort()[:12]]]
+    today, *later = (pn.price(trade("knock-out"), each, PATHS).value for each in (start, *worst))
+    losses = np.sort(today - np.array(later))[::-1]
+    assert -np.sort(found.pnl)[:12] == pytest.approx(losses, rel=3e-3)
+    assert found.es.value == pytest.approx(losses[:10].mean(), rel=1e-3)
 
-    points = np.random.default_rng(0).standard_normal((4, 2_000))
-    points = np.vstack([points, points[0] - points[1]])
-    axes = Axes.of(points, np.eye(5)[0])
-    series = SparseSeries.fitted(lambda point: np.full(2, function(point)), axes, points, 1e-5, 200)
-    assert len(axes.knots) == 4
-    assert len(series.degrees) < 100
-    assert series(points)[0] == pytest.approx(function(points), abs=1e-3)
-    assert series.refitted(lambda point: 2 * function(point)[None])(points)[0] == pytest.approx(2 * series(points)[0])
-    assert axes.covers(points).all()
-    assert not axes.covers(np.array([[9.0, 0, 0, 0, 9], [0, 0, 0, 0, 1]]).T).any()
+
+@pytest.mark.parametrize("name", ["knock-out", "knock-in", "continuous"])
+def test_moving_vols_take_few_more_values_than_held_ones(name, monkeypatch):
+    """A run also spends the time of about ten values on today's, so this bound doubles its time."""
+    calls, value = [], BarrierValues._value
+    monkeypatch.setattr(BarrierValues, "_value", lambda *arguments: calls.append(0) or value(*arguments))
+    pn.value_at_risk([trade(name)], market(), scenarios=8_192)
+    held = len(calls)
+    assert pn.value_at_risk([trade(name)], market(), scenarios=8_192, vol_of_vol=0.9).check.within_tolerance
+    assert len(calls) - held <= 2 * held + 10
+
+
+def test_the_self_check_does_not_rely_on_the_nodes_vols(monkeypatch):
+    run = {"trades": [trade("knock-out")], "market": market(), "horizon": DAY, "scenarios": 1_024, "vol_of_vol": 0.9}
+    right, at_nodes = pn.value_at_risk(**run), BarrierValues.at_nodes
+    monkeypatch.setattr(BarrierValues, "at_nodes", lambda *given: at_nodes(*given[:-1], given[-1] * [[1], [0.9]]))
+    found = pn.value_at_risk(**run)
+    assert abs(found.check.errors[0].es.value) > 0.01 * right.es.value
+    assert found.es.value == pytest.approx(right.es.value, rel=5e-3)

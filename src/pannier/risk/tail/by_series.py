@@ -1,16 +1,23 @@
-"""Gives a book's barrier options pricers that are fitted to the run's scenarios."""
+"""Gives a book's barrier options pricers that are fitted to the run's scenarios, and their goals in the self-check."""
 
 import dataclasses
+import math
 
 import numpy as np
 
+from pannier.core.arrays import Floats
 from pannier.risk.revaluation.book import Book
 from pannier.risk.revaluation.pricers.barrier_pricer import BarrierPricer, with_barrier_pricer
 from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
+from pannier.risk.tail.quantiles import LossSample
+from pannier.risk.tail.strata import var_band
 
 _MOST_SCENARIOS, _MOST_CELLS = 1 << 16, 1 << 23  # of the sample of moves to which they are fitted
+_MISS, _MISS_WITH_LEEWAY = 0.2, 0.5  # shares of the tolerance: misses that leave the self-check within its own goals
+_WITHIN_REACH = 4  # times the surfaces' likely error is a tolerance that needs only a few repricings
+_LOOSEST_AIM = 4e-3
 
 
 def with_barrier_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[Book, ScenarioSet]:
@@ -38,3 +45,23 @@ def with_barrier_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -
         ]
         scenarios = dataclasses.replace(scenarios, fitted_book=dataclasses.replace(searched, positions=far))
     return dataclasses.replace(book, positions=positions), scenarios
+
+
+def with_goals(book: Book, sample: LossSample, tails: Floats, tolerance: float, has_leeway: bool) -> tuple[Book, float]:
+    """Shares the tolerance among the barriers, and returns the one at which the self-check should aim.
+
+    With moving vols a surface can be too poor for the default, and to reprice the tail instead would take several times
+    as long as the rest of the run. So a tolerance that `has_leeway` gives way to the surfaces' error.
+    """
+    fitted = {at: each.pricer for at, each in enumerate(book.positions) if isinstance(each.pricer, BarrierPricer)}
+    if not fitted:
+        return book, tolerance
+    size, positions = max(sample.deviation, np.abs(sample.figures(tails)).min().item()), list(book.positions)
+    if has_leeway and book.valuation.vol_moves and size:
+        error = math.hypot(*(each.error for each in fitted.values()))
+        tolerance = max(tolerance, min(_WITHIN_REACH * error / size, _LOOSEST_AIM))
+    goal = (_MISS_WITH_LEEWAY if has_leeway else _MISS) * tolerance * size / math.sqrt(len(fitted))
+    tail = sample.order[: var_band(sample, tails.max().item()).stop]
+    for at, pricer in fitted.items():
+        positions[at] = dataclasses.replace(positions[at], pricer=dataclasses.replace(pricer, goal=goal, tail=tail))
+    return dataclasses.replace(book, positions=positions), tolerance

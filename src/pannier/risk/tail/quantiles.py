@@ -38,6 +38,12 @@ class LossSample:
         """The running sum of the likelihood ratios along `order`."""
         return np.cumsum(self.ratios[self.order])
 
+    @property
+    def deviation(self) -> float:
+        """The losses' standard deviation."""
+        mean = np.average(self.losses, weights=self.ratios)
+        return math.sqrt(np.average((self.losses - mean) ** 2, weights=self.ratios))
+
     def rank(self, probability: float) -> int:
         """Returns the place in `order` of the loss that is exceeded with this probability."""
         beyond = int(

@@ -94,7 +94,8 @@ def reference_profits(
         _profits, shared, tasks, progress_share, is_python=bool(costs.mean() * count < SETUP_COST / 4)
     )
     replicates, by_position = np.zeros((SCRAMBLES, count)), np.empty((len(holdings), count))
-    of_fitted = workers.map(_fitted_profits, paths, [(each, moves[book.rows[at]]) for at, each in fitted.items()], 0.0)
+    own = [(each, moves[book.rows[at]], at) for at, each in fitted.items()]
+    of_fitted = workers.map(_fitted_profits, (indices, paths), own, 0.0)
     places += [(np.array([at]), slice(count)) for at in fitted]
     for profits, (positions, part) in zip(itertools.chain(results, of_fitted), places, strict=True):
         replicates[:, part] += (profits if weights is None else weights[positions, None, None] * profits).sum(axis=0)
@@ -102,8 +103,9 @@ def reference_profits(
     return ReferenceProfits(replicates, by_position)
 
 
-def _fitted_profits(paths: int, task: tuple[BarrierPricer, Floats], backend: Backend) -> Floats:
-    return task[0].reference_profits(backend, task[1], paths)[None]
+def _fitted_profits(shared: tuple[Ints, int], task: tuple[BarrierPricer, Floats, int], backend: Backend) -> Floats:
+    (indices, paths), (pricer, moves, place) = shared, task
+    return pricer.reference_profits(backend, indices, moves, paths, place)[None]
 
 
 def _profits(shared: _SharedInputs, task: tuple[Sequence[Holding], slice], backend: Backend) -> Floats:

@@ -228,10 +228,7 @@ def _measure_errors(
             sampling_half_widths[row, column] = quantile * sampling_stderr + bias
 
     # The tolerance is relative to the figure, or to the losses' standard deviation if that is larger.
-    deviation = math.sqrt(
-        np.average((losses - np.average(losses, weights=loss_sample.ratios)) ** 2, weights=loss_sample.ratios)
-    )
-    allowed = np.maximum(tolerance * np.maximum(np.abs(figures), deviation), max(book.rounding, 1e-300))
+    allowed = np.maximum(tolerance * np.maximum(np.abs(figures), corrected.deviation), max(book.rounding, 1e-300))
     errors = loss_sample.figures(probabilities) - figures
     return SelfCheck(
         loss_sample,

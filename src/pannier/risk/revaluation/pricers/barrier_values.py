@@ -1,4 +1,4 @@
-"""Values a barrier option, or a digital best-of, in one scenario as `price` does: by quadrature and pre-integration.
+"""Values a barrier option, or a digital best-of, in a few scenarios as `price` does: by quadrature and pre-integration.
 
 Once it is known whether the barrier was touched before the horizon, the value is a smooth function of a few *inputs*:
 the moves that reach the fixings still to come, and the amounts that the earlier fixings have settled. All scenarios and
@@ -18,6 +18,7 @@ from pannier.estimators.variance_reduction.bridges import without_early_steps
 from pannier.estimators.variance_reduction.parities import Split, split_barrier
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Block, LinearMap
+from pannier.market.market import risk_factors
 from pannier.payoffs.barrier import BarrierPayoff
 from pannier.payoffs.continuous_barrier import INSTANT, ContinuousBarrier
 from pannier.problem.payoff import UnsupportedError
@@ -33,6 +34,7 @@ from pannier.risk.revaluation.pricers.inner_estimator import FIRST_SCRAMBLE, SCR
 
 _MOST_TERMS = 512  # each value inverts their covariance
 _ALIGNED = 64  # leading normals, which are rotated to move the terms as they do today
+_LEAST_VOL = 0.01  # a vol below this, or below this share of today's, has an input that is not its logarithm
 _RANK = 1e-9  # a smaller singular value, relative to the largest, is rounding
 
 
@@ -44,6 +46,7 @@ class BarrierValues:
     payoff: BarrierPayoff  # at the horizon
     split: Split
     anchor: Floats
+    _repriced: dict[tuple[int, bytes], Floats] = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, trade: MovingTrade) -> Self | None:
@@ -71,18 +74,40 @@ class BarrierValues:
         return is_touched if aged.is_touched is None else is_touched | aged.is_touched(moves)
 
     def inputs(self, moves: Floats) -> Floats:
+        """The first is the logarithm of the deviation that the scenario's vols give to what is watched next."""
         amounts = [self._amounts @ _sums(self.trade.aged, each, self._is_past) for each in self._in_parts(moves)]
-        return np.vstack([moves[self._rows], np.hstack(amounts)])
+        ratios = 1 + moves[len(self.trade.aged.risk_factors) :] / self._vol_units
+        ratios = (ratios + np.hypot(ratios, 2 * _LEAST_VOL)) / 2  # a shift may take the mean vol below zero
+        variances = (self._by_price @ ratios * ratios).sum(axis=0) if len(ratios) else np.zeros(moves.shape[1])
+        return np.vstack(
+            [np.log(np.maximum(variances, 1e-300)) / 2, moves[self._rows], np.hstack(amounts), np.log(ratios)]
+        )
+
+    @functools.cached_property
+    def knocks_out_at_once(self) -> bool:
+        """Whether it is a knock-out that is being watched continuously at the horizon."""
+        payoff = self.payoff
+        if not isinstance(payoff, ContinuousBarrier) or self.rebate(True) is None or not self._is_open.any():
+            return False
+        first = watched_dates(self.trade.aged, payoff)[0][self._is_open][0]
+        return bool(first <= self.trade.valuation.horizon + 2 * INSTANT and self._by_price.sum() > 0)
+
+    def gaps(self, moves: Floats) -> Floats:
+        """How far what is watched next is short of the barrier, in its deviations on today's vols."""
+        aged, barrier = self.trade.aged, self.payoff.barrier
+        assert barrier is not None
+        is_read = self._next[aged.problem.sum_index] != 0
+        levels = np.hstack([self._next @ _sums(aged, each, is_read) for each in self._in_parts(moves)])
+        return np.asarray(barrier.side * (barrier.threshold - levels) / self._by_price.sum() ** 0.5)
 
     @property
     def lead(self) -> Floats:
-        """The gradient of what is watched next, or else of the average, along which the value bends most."""
-        aged, payoff = self.trade.aged, self.payoff
-        row = (payoff.watched[self._is_open][0] if self._is_open.any() else payoff.averages).sum(axis=0)
-        terms = aged.terms[aged.is_unfixed]
-        parts = (row[aged.problem.sum_index[aged.is_unfixed]] * terms.forwards)[:, None] * terms.elasticities
-        by_row = np.bincount(terms.factor_rows.ravel(), parts.ravel(), self.trade.input_count)
-        return np.append(by_row[self._rows], self._amounts @ row)
+        """The gradient by the inputs of what is watched next, along which the value bends most."""
+        aged = self.trade.aged
+        terms = aged.terms[~self._is_past]
+        parts = (self._next[aged.problem.sum_index[~self._is_past]] * terms.forwards)[:, None] * terms.elasticities
+        by_row = np.bincount(terms.factor_rows.ravel(), parts.ravel(), len(aged.risk_factors))
+        return np.concatenate([[0.0], by_row[self._rows], self._amounts @ self._next, np.zeros(len(self._vol_units))])
 
     @property
     def sign(self) -> float:
@@ -95,16 +120,24 @@ class BarrierValues:
         """Returns independent values today, one for each scramble."""
         return self._replicates(self.trade.today.problem, self.split, backend, paths)
 
-    def in_scenario(self, backend: Backend, paths: int, touched: bool, moves: Floats) -> Floats:
-        """The same in one scenario, on its own market."""
-        return self._value(moves, 0.0, touched, backend, paths)
+    def in_scenarios(self, backend: Backend, paths: int, touched: bool, moves: Floats) -> Floats:
+        """The same in each scenario, on its own market: (scrambles, scenarios). They are kept for a later call."""
+        trade, keys = self.trade, [(paths, each.tobytes()) for each in moves.T]
+        missing = {key: each for key, each in zip(keys, moves.T, strict=True) if key not in self._repriced}
+        if missing and trade.moves:
+            trade.fit_together(np.transpose(list(missing.values())))
+        for key, each in missing.items():
+            aged = trade.repriced(each) if trade.moves else trade.aged
+            self._repriced[key] = self._value(aged, each, touched, backend, paths)
+        return np.transpose([self._repriced[key] for key in keys])
 
-    def at_inputs(self, backend: Backend, paths: int, touched: bool, inputs: Floats) -> Floats:
-        """The same at any inputs, even if no scenario has them."""
-        moves = np.zeros(self.trade.input_count)
-        moves[self._rows] = inputs[: len(self._rows)]
-        missing = (inputs - self.inputs(moves[:, None])[:, 0])[len(self._rows) :]
-        return self._value(moves, missing @ self._amounts, touched, backend, paths)
+    def at_nodes(self, backend: Backend, paths: int, touched: bool, moves: Floats) -> Floats:
+        """The same, but with no moved market if scaling the trade's vols is enough."""
+        trade, response = self.trade, self.trade.response
+        if response is None or not trade.has_proportional_vols:
+            return self.in_scenarios(backend, paths, touched, moves)
+        trades = (response.scaled(trade.aged, each) for each in response.multipliers(moves).T)
+        return np.transpose([self._value(*each, touched, backend, paths) for each in zip(trades, moves.T, strict=True)])
 
     def rebate(self, touched: bool) -> float | None:
         """The value, if only the rebate is left to pay."""
@@ -128,11 +161,37 @@ class BarrierValues:
 
     @functools.cached_property
     def _rows(self) -> Ints:
-        """The rows of a scenario that set the forwards and the law after the horizon."""
+        """The log returns that set the forwards and the law after the horizon."""
         aged, trade = self.trade.aged, self.trade
-        terms, rows = aged.terms[~self._is_past], np.arange(trade.input_count)
-        is_used = np.isin(rows, terms.factor_rows[terms.elasticities != 0]) | (rows >= len(aged.risk_factors))
+        terms, rows = aged.terms[~self._is_past], np.arange(len(aged.risk_factors))
+        is_used = np.isin(rows, terms.factor_rows[terms.elasticities != 0])
         return np.flatnonzero(is_used | trade.total_moves(np.eye(len(rows)))[trade.sliding].any(axis=0))
+
+    @functools.cached_property
+    def _next(self) -> Floats:
+        """The weights on the sums of what is watched next, or else of the average."""
+        payoff = self.payoff
+        return np.asarray((payoff.watched[self._is_open][0] if self._is_open.any() else payoff.averages).sum(axis=0))
+
+    @functools.cached_property
+    def _by_price(self) -> Floats:
+        """The covariance of the parts that each price has in that, to first order."""
+        problem, jacobian = self.trade.aged.problem, self.trade.aged.jacobian
+        is_own = jacobian.links.price[problem.covariance.first_links, None] == np.arange(len(jacobian.names))
+        parts = (self._next[problem.sum_index] * problem.forwards)[:, None] * is_own
+        return np.asarray(parts.T @ problem.covariance.matvec(parts))
+
+    @functools.cached_property
+    def _vol_units(self) -> Floats:
+        """For each price whose vols move, the move that about doubles them, in a column."""
+        valuation, jacobian = self.trade.valuation, self.trade.aged.jacobian
+        if valuation.vol_moves != "shifts":
+            return np.ones((len(jacobian.names) if valuation.vol_moves else 0, 1))
+        factors = risk_factors(valuation.market)
+        vols = (
+            factors.processes[name].normal_vol or valuation.mean_vol(factors.asset_of[name]) for name in jacobian.names
+        )
+        return np.array([[max(each, _LEAST_VOL)] for each in vols])
 
     @functools.cached_property
     def _amounts(self) -> Floats:
@@ -145,15 +204,14 @@ class BarrierValues:
     def _in_parts(self, moves: Floats) -> list[Floats]:
         return np.array_split(moves, 1 + moves.shape[1] * len(self.trade.aged.terms) // TABLE_CELLS, axis=1)
 
-    def _value(self, moves: Floats, added: Floats | float, touched: bool, backend: Backend, paths: int) -> Floats:
-        """The sums are those of the scenario, plus `added`."""
-        aged = self.trade.repriced(moves) if self.trade.moves else self.trade.aged
+    def _value(self, aged: AgedTrade, moves: Floats, touched: bool, backend: Backend, paths: int) -> Floats:
+        """`aged` has the scenario's law."""
         payoff = aged.problem.payoff
         if not isinstance(payoff, BarrierPayoff) or payoff.watched.shape != self.payoff.watched.shape:
             raise UnsupportedError("needs the same dates in every scenario")
         is_watched = self._is_open & (not touched)
         forwards = aged.terms.forwards * aged.terms.multipliers(moves[:, None])[:, 0] * aged.is_unfixed
-        settled = _sums(aged, moves[:, None], ~aged.is_unfixed)[:, 0] + added
+        settled = _sums(aged, moves[:, None], ~aged.is_unfixed)[:, 0]
         problem = dataclasses.replace(aged.problem, forwards=forwards, accrued=settled, payoff=_on(payoff, is_watched))
         split = self.split.moved(problem.random_part()) if is_watched.any() else Split(None, problem.random_part())
         return self._replicates(problem, split, backend, paths)
