@@ -35,6 +35,7 @@ _DENSE_UNLESS_SEPARABLE = 144
 _DENSE_BEFORE_KRONECKER = 1_024
 
 _MOST_COARSE_FOR_ASSETS = 256  # the limit on the leading normals that are rotated in order to rank the assets
+_CACHED_ROWS = 256
 _COLUMN_CELLS = 1 << 22  # the most entries to hold when forming a factor's columns as a dense matrix
 
 
@@ -170,17 +171,19 @@ def _kronecker(kronecker: Kronecker, direction: Floats | None, fraction: float) 
 def _from_factor(factor: LinearMap, variances: Floats, direction: Floats | None, columns: int = 0) -> Construction:
     """Returns the construction that keeps the order of L's normals, with any `direction` projected out.
 
-    The first `columns` columns of L are computed in the same pass.
+    The first `columns` columns of L are computed too.
     """
     if direction is None:
         return Construction(factor, None, variances, False, apply(factor, np.eye(columns)) if columns else None)
-    inputs = np.eye(factor.inputs, columns + 1)
-    inputs[:, -1] = axis = unit_axis(apply_transpose(factor, direction), direction, variances)
-    outputs = apply(factor, inputs)
-    slopes = outputs[:, -1].copy()
+    axis = unit_axis(apply_transpose(factor, direction), direction, variances)
+    slopes = apply(factor, axis[:, None])[:, 0]
     if factor.inputs == 1 and axis.any():
         return _dense(np.zeros((len(slopes), 0)), slopes, False)
-    known = outputs[:, :-1] - slopes[:, None] * axis[:columns] if columns else None
+    known = None
+    if columns:
+        known = apply(factor, np.eye(columns))
+        for rows in (slice(start, start + _CACHED_ROWS) for start in range(0, len(slopes), _CACHED_ROWS)):
+            known[rows] -= slopes[rows, None] * axis[:columns]
     return Construction(projected_out(factor, axis), slopes, np.maximum(variances - slopes**2, 0.0), False, known)
 
 

@@ -18,6 +18,8 @@ import numpy as np
 from pannier.core.arrays import Floats, Ints
 from pannier.kernels.plans import DenseStage, LinearMap, SparseStage
 
+_WORKSPACE_CELLS, _FEWEST_COLUMNS = 1 << 19, 16  # more columns than fit in the cache go through in pieces
+
 
 def sparse_stage(target: int, sources: Ints, weights: Floats, run_bounds: Ints | None = None) -> SparseStage:
     """Returns the stage that sets row `target` + k to Σ_e weights[k, e] × row sources[k, e].
@@ -67,6 +69,15 @@ def compose(maps: Sequence[LinearMap]) -> LinearMap:
 
 def apply(linear_map: LinearMap, inputs: Floats) -> Floats:
     """Returns L @ inputs. `inputs` may hold only the leading rows, and the others are then zero."""
+    if inputs.shape[1] <= (step := max(_FEWEST_COLUMNS, _WORKSPACE_CELLS // max(linear_map.rows, 1))):
+        return _applied(linear_map, inputs)
+    outputs = np.empty((linear_map.outputs, inputs.shape[1]))
+    for start in range(0, inputs.shape[1], step):
+        outputs[:, start : start + step] = _applied(linear_map, inputs[:, start : start + step])
+    return outputs
+
+
+def _applied(linear_map: LinearMap, inputs: Floats) -> Floats:
     workspace = np.zeros((linear_map.rows, inputs.shape[1]))
     workspace[: len(inputs)] = inputs
     for stage in linear_map.stages:
