@@ -23,19 +23,24 @@ struct Stream {
 // The last word of Philox's counter, which keeps its three uses independent.
 enum Purpose : u32 { for_points, for_sobol_scramble, for_halton_scramble };
 
-struct FourWords {
-  u32 a, b, c, d;
+// A `Word` is a u32 or, on the CPU, a SIMD vector of them with a lane for each of several dimensions.
+template <class Word> struct FourWords {
+  Word a, b, c, d;
 };
 
+// The upper half of a 64-bit product. The CPU specialises it for its vectors.
+template <class Word> PANNIER_INLINE Word high_product(u32 factor, Word word) { return u32(u64(factor) * word >> 32); }
+
 // Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), keyed by the seed.
-PANNIER_INLINE FourWords philox(const Stream& stream, u32 counter, u32 dimension, u32 scramble, Purpose purpose) {
-  FourWords x = {counter, dimension, scramble, purpose};
+template <class Word>
+PANNIER_INLINE FourWords<Word> philox(const Stream& stream, u32 counter, Word dimension, u32 scramble,
+                                      Purpose purpose) {
+  constexpr u32 first = 0xD2511F53u, second = 0xCD9E8D57u;
+  FourWords<Word> x = {Word{} + counter, dimension, Word{} + scramble, Word{} + u32(purpose)};
   PANNIER_UNROLL
-  for (u32 round = 0; round < 10; ++round) {
-    const u64 first = u64(0xD2511F53u) * x.a, second = u64(0xCD9E8D57u) * x.c;
-    x = {u32(second >> 32) ^ x.b ^ (stream.seed_low + round * 0x9E3779B9u), u32(second),
-         u32(first >> 32) ^ x.d ^ (stream.seed_high + round * 0xBB67AE85u), u32(first)};
-  }
+  for (u32 round = 0; round < 10; ++round)
+    x = {high_product(second, x.c) ^ x.b ^ (stream.seed_low + round * 0x9E3779B9u), second * x.c,
+         high_product(first, x.a) ^ x.d ^ (stream.seed_high + round * 0xBB67AE85u), first * x.a};
   return x;
 }
 
@@ -45,28 +50,29 @@ PANNIER_INLINE u32 reflection(const Stream& stream, u32 path) { return 0u - (pat
 
 // Writes the generator of one Sobol dimension for paths below 2^bits: table[0], XOR table[1 + j] for each bit j of
 // the path. The scramble is Matousek's (1998): a random lower-triangular matrix on the digits, and a random digital
-// shift.
-PANNIER_INLINE void sobol_generator(const Stream& stream, u32 scramble, u32 dimension, int bits, Rows<u32> table) {
-  const u32* directions = stream.directions + dimension * word_bits;
+// shift. `directions` are that dimension's.
+template <class Word>
+PANNIER_INLINE void sobol_generator(const Stream& stream, u32 scramble, Word dimension, const Word* directions,
+                                    int bits, Rows<Word> table) {
   const int mirrored = int(stream.mirrored), used = bits - mirrored;
-  const Rows<u32> columns = table.from(1 + mirrored);
-  table[0] = 0;
+  const Rows<Word> columns = table.from(1 + mirrored);
+  table[0] = Word{};
   const bool has_matrix = stream.randomised == 1;
-  for (int j = 0; j < used; ++j) columns[j] = has_matrix ? 0 : directions[j];
-  FourWords random = {};
+  for (int j = 0; j < used; ++j) columns[j] = has_matrix ? Word{} : directions[j];
+  FourWords<Word> random = {};
   for (int draw = 0; stream.randomised && (draw == 0 || (has_matrix && draw <= used)); ++draw) {
-    random = draw % 4 ? FourWords{random.b, random.c, random.d, 0}
+    random = draw % 4 ? FourWords<Word>{random.b, random.c, random.d, Word{}}
                       : philox(stream, u32(draw / 4), dimension, scramble, for_sobol_scramble);
     if (draw == 0) {
       table[0] = random.a;
       continue;
     }
     const int digit = draw - 1;  // direction j has no digit below its j-th
-    const u32 image = (random.a | 0x80000000u) >> digit;
+    const Word image = (random.a | 0x80000000u) >> digit;
     for (int j = digit; j < used; ++j) columns[j] ^= image & (0u - ((directions[j] << digit) >> 31));
   }
   for (int j = used - 1; j > 0; --j) columns[j] ^= columns[j - 1];  // Gray-code order
-  if (mirrored && bits > 0) table[1] = ~0u;
+  if (mirrored && bits > 0) table[1] = ~Word{};
 }
 
 // The XOR of the generator's columns for the set bits of `path`.
@@ -101,7 +107,7 @@ PANNIER_INLINE void halton_uniforms(const Stream& stream, u32 scramble, u32 dime
   for (u32 place = 0; span < resolution; ++place, span *= base) {
     double multiplier = 1, offset = 0;
     if (stream.randomised) {
-      const FourWords random = philox(stream, place, dimension, scramble, for_halton_scramble);
+      const FourWords<u32> random = philox(stream, place, dimension, scramble, for_halton_scramble);
       multiplier = double(1 + u32(u64(random.a) * (prime - 1) >> 32));
       offset = double(u32(u64(random.b) * prime >> 32));
     }

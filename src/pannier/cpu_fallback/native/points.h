@@ -11,6 +11,22 @@
 
 namespace pannier {
 
+using DimensionWords = Vector<u32>;
+
+template <> PANNIER_INLINE DimensionWords high_product(u32 factor, DimensionWords words) {
+  using Pairs = Vector<u64>;  // each lane holds an even word and, above it, an odd one
+  constexpr u64 low = 0xFFFFFFFF;
+  const auto times = [&](Pairs pairs) {
+#ifdef PANNIER_X86
+    using Integers = Vector<long long>;
+    return (Pairs)PANNIER_X86(mul_epu32)((Integers)pairs, (Integers)(Pairs{} + factor));
+#else
+    return (pairs & low) * factor;
+#endif
+  };
+  return (DimensionWords)((times((Pairs)words) >> 32) | (times((Pairs)words >> 32) & ~low));
+}
+
 // The paths from `start` to `start + count`, in each of `scrambles` consecutive randomisations.
 struct Block {
   u32 first_scramble, scrambles;
@@ -29,7 +45,12 @@ template <class Real> class TilePoints {
       : stream_(stream), block_(block),
         bits_(64 - __builtin_clzll(std::max<u64>(block.start + block.count, width) - 1)),
         generators_(Index(stream.sobol_dimensions) * (bits_ + 1)), tile_words_(stream.sobol_dimensions),
-        lane_words_(Index(stream.sobol_dimensions) * width) {}
+        lane_words_(Index(stream.sobol_dimensions) * width),
+        directions_(Index(stream.sobol_dimensions / lane_count<u32> + 1) * bits_) {
+    for (Index d = 0; d < Index(stream.sobol_dimensions); ++d)
+      for (int j = 0; j < bits_; ++j)
+        directions_[d / lane_count<u32> * bits_ + j][d % lane_count<u32>] = stream.directions[d * word_bits + j];
+  }
 
   // Calls work(scramble, column, first_lane, lanes) for each tile. `column` is its first path's position in the block,
   // and `lanes` lanes from `first_lane` on are inside the block.
@@ -74,6 +95,7 @@ template <class Real> class TilePoints {
   const Block block_;
   const int bits_;
   std::vector<u32> generators_, tile_words_, lane_words_;
+  std::vector<DimensionWords> directions_;  // the first `bits_` of each dimension
   u32 scramble_ = 0, first_ = 0;
 
   bool is_halton(u32 dimension) const {
@@ -85,15 +107,31 @@ template <class Real> class TilePoints {
     const u32 dimensions = stream_.sobol_dimensions;
     scramble_ = scramble;
     first_ = 0;
-    for (u32 d = 0; d < dimensions; ++d) {
-      u32 table[word_bits + 1], *lanes = &lane_words_[Index(d) * width];
-      sobol_generator(stream_, scramble, d, bits_, {table, 1});
-      for (int j = 0; j <= bits_; ++j) generators_[Index(j) * dimensions + d] = table[j];
-      tile_words_[d] = table[0];
-      lanes[0] = 0;
+    for (u32 first = 0; first < dimensions; first += lane_count<u32>) {
+      const u32 count = std::min<u32>(lane_count<u32>, dimensions - first);
+      DimensionWords numbers = {}, table[word_bits + 1];
+      for (u32 lane = 0; lane < lane_count<u32>; ++lane) numbers[lane] = first + lane;
+      sobol_generator<DimensionWords>(stream_, scramble, numbers, &directions_[first / lane_count<u32> * bits_], bits_,
+                                      {table, 1});
+      for (int j = 0; j <= bits_; ++j)
+        std::memcpy(&generators_[Index(j) * dimensions + first], &table[j], count * sizeof(u32));
+      for (u32 d = 0; d < count; ++d) {
+        tile_words_[first + d] = table[0][d];
+        spread_over_lanes(table + 1, d, &lane_words_[Index(first + d) * width]);
+      }
+    }
+  }
+
+  // Writes, for each lane of a tile, the XOR of one dimension's `columns` for the set bits of the lane's number.
+  static PANNIER_INLINE void spread_over_lanes(const DimensionWords* columns, u32 dimension, u32* out) {
+    Words numbers = {};
+    for (int lane = 0; lane < lane_count<Real>; ++lane) numbers[lane] = lane;
+    PANNIER_UNROLL
+    for (int vector = 0; vector < tile_vectors; ++vector, numbers += lane_count<Real>) {
+      Words sum = {};
       PANNIER_UNROLL
-      for (int j = 0; (1 << j) < width; ++j)
-        for (int lane = 0; lane < 1 << j; ++lane) lanes[(1 << j) + lane] = lanes[lane] ^ table[1 + j];
+      for (int j = 0; (1 << j) < width; ++j) sum ^= columns[j][dimension] & (0u - (numbers >> j & 1));
+      std::memcpy(out + vector * lane_count<Real>, &sum, sizeof sum);
     }
   }
 

@@ -20,7 +20,9 @@ PANNIER_LARGE_KERNEL scramble_generators(const u32* packed, Index first_scramble
   const Index row = thread_number();
   if (row >= rows) return;
   const Rows<u32> table = {tables + threadIdx.x, block_threads};
-  sobol_generator(Stream(packed), u32(first_scramble + row % scrambles), u32(row / scrambles), int(bits), table);
+  const Stream stream(packed);
+  const u32 dimension = u32(row / scrambles), *directions = stream.directions + dimension * word_bits;
+  sobol_generator<u32>(stream, u32(first_scramble + row % scrambles), dimension, directions, int(bits), table);
   for (int j = 0; j <= bits; ++j) generators[j * rows + row] = table[j];
 }
 
