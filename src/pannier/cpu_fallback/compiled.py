@@ -14,6 +14,7 @@ import numpy as np
 
 from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.cpu_fallback.host import HostBackend
+from pannier.cpu_fallback.stack_normals import stack_normals
 from pannier.kernels import set_up
 from pannier.kernels.backend import Integrand, KernelIntegrand
 from pannier.kernels.interleaving import KernelJob, suspended_for
@@ -22,7 +23,6 @@ from pannier.kernels.set_up import DesignSearch, ProductRuleSums, QuadratureFact
 from pannier.kernels.stacked import StackedOptions, stacked_cells
 from pannier.kernels.stacked_greeks import StackedGreeks
 
-_MOST_KEPT_NORMALS = 1 << 16  # in one block, so that the cache stays within 32 MB
 _CELLS_A_THREAD = 1 << 16  # the least of a stack's paths or covariances that repay starting a thread
 _LEAST_QUEUED_CELLS = 1 << 12  # and that repay waking one
 
@@ -52,13 +52,6 @@ def _module(instruction_set: str) -> ModuleType:
 
 def _block_arguments(block: Block) -> tuple[int, int, int, int]:
     return block.scrambles.start, len(block.scrambles), block.start, block.count
-
-
-@functools.lru_cache(maxsize=64)
-def _kept_normals(module: ModuleType, stream: bytes, dimensions: int, block: Block) -> Floats:
-    out = np.empty((dimensions, block.paths))
-    module.double.normals(np.frombuffer(stream, np.uint32), *_block_arguments(block), out)
-    return out
 
 
 class CompiledBackend(HostBackend):
@@ -150,10 +143,8 @@ class CompiledBackend(HostBackend):
         stream: Stream,
         blocks: Sequence[Block],
     ) -> Floats:
-        normals = np.concatenate([self._shared_normals(stream, block) for block in blocks], axis=1, dtype=float)
-        run_ends = np.cumsum([block.count for block in blocks for _ in block.scrambles], dtype=np.int64)
-        out = np.empty((len(rows), len(run_ends), *outputs))
-        job = kernel(np.ascontiguousarray(rows), normals, run_ends, out)
+        out = np.empty((len(rows), sum(len(block.scrambles) for block in blocks), *outputs))
+        job = kernel(np.ascontiguousarray(rows), *stack_normals(self._module, stream, blocks), out)
         await self._run(job, len(rows), stacked_cells(options, rows, blocks))
         return out
 
@@ -193,7 +184,7 @@ class CompiledBackend(HostBackend):
     def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:
         return self._module.quadrature_factors(forwards, covariance)
 
-    def product_rule(
+    def product_rules(
         self,
         forwards: list[float],
         slopes: list[float],
@@ -201,21 +192,15 @@ class CompiledBackend(HostBackend):
         strikes: list[float],
         digital: bool,
         side: int,
-        rules: list[bytes],
-    ) -> ProductRuleSums:
-        return self._module.product_rule(forwards, slopes, factors, strikes, digital, side, rules)
+        rules: list[list[bytes]],
+    ) -> list[ProductRuleSums]:
+        return self._module.product_rules(forwards, slopes, factors, strikes, digital, side, rules)
 
     def close(self) -> None:
         if self._row_threads is not None:
             self._row_threads.close()
             self._row_threads = None
         super().close()
-
-    def _shared_normals(self, stream: Stream, block: Block) -> Floats:
-        """A stack's first rounds draw the same few normals in every run, and they cost more than one row's paths."""
-        if self.precision != "double" or stream.dimensions * block.paths > _MOST_KEPT_NORMALS:
-            return np.asarray(self.normals(stream, block))
-        return _kept_normals(self._module, stream.packed.tobytes(), stream.dimensions, block)
 
     def _tables(self, packed: Packed) -> tuple[Any, Any]:
         return packed.ints, self.constant(packed.reals)

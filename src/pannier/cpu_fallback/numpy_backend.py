@@ -82,7 +82,7 @@ class NumpyBackend(HostBackend):
     def quadrature_factors(self, forwards: list[float], covariance: list[list[float]]) -> QuadratureFactors | None:
         return quadrature.quadrature_factors(forwards, covariance)
 
-    def product_rule(
+    def product_rules(
         self,
         forwards: list[float],
         slopes: list[float],
@@ -90,7 +90,7 @@ class NumpyBackend(HostBackend):
         strikes: list[float],
         digital: bool,
         side: int,
-        rules: list[bytes],
-    ) -> ProductRuleSums:
-        arrays = [np.frombuffer(rule).reshape(2, -1) for rule in rules]
-        return quadrature.product_rule(forwards, slopes, factors, strikes, digital, side, arrays)
+        rules: list[list[bytes]],
+    ) -> list[ProductRuleSums]:
+        arrays = ([np.frombuffer(each).reshape(2, -1) for each in rule] for rule in rules)
+        return [quadrature.product_rule(forwards, slopes, factors, strikes, digital, side, each) for each in arrays]

@@ -75,7 +75,7 @@ class SetUpBackend(Backend):
         """
 
     @abc.abstractmethod
-    def product_rule(
+    def product_rules(
         self,
         forwards: list[float],
         slopes: list[float],
@@ -83,11 +83,11 @@ class SetUpBackend(Backend):
         strikes: list[float],
         digital: bool,
         side: int,
-        rules: list[bytes],
-    ) -> ProductRuleSums:
-        """Integrates the price of a call (`side` 1) or a put (−1) over z exactly, and over the factors by `rules`.
+        rules: list[list[bytes]],
+    ) -> list[ProductRuleSums]:
+        """Integrates the price of a call (`side` 1) or a put (−1) over z exactly, and over the factors by each rule.
 
-        Each factor's rule is its nodes and then its weights, as the bytes of doubles, which reach C++ soonest. Returns
-        the number of nodes and, for each strike, the means of the price, of the absolute sum of its parts, and of the z
-        at which the sum crosses the strike. That z is huge if it was not found at some node.
+        A rule has each factor's nodes and then its weights, as the bytes of doubles, which reach C++ soonest. Its sums
+        are the number of nodes and, for each strike, the means of the price, of the absolute sum of its parts, and of
+        the z at which the sum crosses the strike. That z is huge if it was not found at some node.
         """

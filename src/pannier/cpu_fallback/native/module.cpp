@@ -125,7 +125,10 @@ void kernel_sums(In<u32> packed, In<int> mixture_ints, In<Real> mixture_reals, I
     linear_map.apply(tile.column(0, mixture.selectors()));
     exponentiate(levels.data(), linear_map.outputs, tile.row(first_term));
     for (int j = 0; j < tile_vectors; ++j)
-      kernel(ints.data(), reals.data(), tile.column(j, first_term), results.column(j));
+      if (first_lane < (j + 1) * lanes && j * lanes < first_lane + counted)
+        kernel(ints.data(), reals.data(), tile.column(j, first_term), results.column(j));
+      else
+        for (Index k = 0; k < outputs; ++k) results.row(k)[j] = V{};
     for (Index k = 0; k < outputs; ++k) add_weighted<Real>(results.row(k), weights, &lane_sums[k * lanes]);
     // The sums are written out after the scramble's last tile.
     if (u64(column + counted) < (scramble + 1) * count) return;
@@ -135,16 +138,21 @@ void kernel_sums(In<u32> packed, In<int> mixture_ints, In<Real> mixture_reals, I
   });
 }
 
-// Each of `packed` is one factor's rule: its nodes and then its weights.
-auto product_of_rules(const List& forwards, const List& slopes, const Matrix& factors, const List& strikes,
-                      bool digital, double side, const std::vector<nb::bytes>& packed) {
+// Each of `packed` has, for each factor, its nodes and then its weights.
+auto product_rules(const List& forwards, const List& slopes, const Matrix& factors, const List& strikes, bool digital,
+                   double side, const std::vector<std::vector<nb::bytes>>& packed) {
+  std::vector<std::tuple<int, List, List, List>> sums;
   std::vector<Rule> rules;
-  for (const auto& bytes : packed) {
-    const double* nodes = reinterpret_cast<const double*>(bytes.c_str());
-    const int count = int(bytes.size() / sizeof(double) / 2);
-    rules.push_back({nodes, nodes + count, count});
+  for (const auto& by_factor : packed) {
+    rules.clear();
+    for (const auto& bytes : by_factor) {
+      const double* nodes = reinterpret_cast<const double*>(bytes.c_str());
+      const int count = int(bytes.size() / sizeof(double) / 2);
+      rules.push_back({nodes, nodes + count, count});
+    }
+    sums.push_back(product_rule(forwards, slopes, factors, strikes, digital, side, rules));
   }
-  return product_rule(forwards, slopes, factors, strikes, digital, side, rules);
+  return sums;
 }
 
 // The instruction sets that this processor has, named as their modules are, best last.
@@ -193,9 +201,10 @@ template <class Real> void define_precision(nb::module_ module) {
 
 void define_module(nb::module_ module) {
   define_threads(module);
+  module.attr("tile_paths") = tile_paths<double>;
   module.def("instruction_sets", &instruction_sets);
   module.def("quadrature_factors", &quadrature_factors);
-  module.def("product_rule", &product_of_rules);
+  module.def("product_rules", &product_rules);
   define(module, "uniforms", &uniforms);
   define(module, "inverse_normals", &inverse_normals);
   define(module, "design_search", &search_design_points);

@@ -49,14 +49,20 @@ inline std::vector<NodeVector> product_nodes(const List& forwards, const Matrix&
   constexpr int lanes = lane_count<double>;
   const int terms = forwards.size(), dimensions = rules.size();
   std::vector<NodeVector> grid;
+  using Loadings = VectorType<double, most_terms>::type;
+  Loadings loadings[most_terms] = {};
+  for (int j = 0; j < dimensions; ++j) std::copy_n(factors[j].begin(), terms, reinterpret_cast<double*>(&loadings[j]));
+  int most = 1;
+  for (const Rule& rule : rules) most *= rule.order;
+  grid.reserve(most / lanes + 1);
   for (int indices[most_terms] = {}; !indices[dimensions];) {
     double weight = 1;
     for (int j = 0; j < dimensions; ++j) weight *= rules[j].weights[indices[j]];
     if (weight > 1e-22) {  // lighter nodes cannot show in double precision
       if (count % lanes == 0) grid.emplace_back();
-      for (int j = 0; j < dimensions; ++j)
-        for (int k = 0; k < terms; ++k)
-          grid.back().terms[k][count % lanes] += (rules[j].nodes[indices[j]] - factors[j][k] / 2) * factors[j][k];
+      Loadings logs = {};
+      for (int j = 0; j < dimensions; ++j) logs += (rules[j].nodes[indices[j]] - loadings[j] / 2) * loadings[j];
+      for (int k = 0; k < most_terms; ++k) grid.back().terms[k][count % lanes] = logs[k];
       grid.back().weights[count++ % lanes] = weight;
     }
     for (int j = 0; ++indices[j] == (j < dimensions ? rules[j].order : 0); ++j) indices[j] = 0;
@@ -66,7 +72,7 @@ inline std::vector<NodeVector> product_nodes(const List& forwards, const Matrix&
   return grid;
 }
 
-// Returns what `QuadratureBackend.product_rule` describes.
+// Returns one rule's sums, as `SetUpBackend.product_rules` describes them.
 inline std::tuple<int, List, List, List> product_rule(const List& forwards, const List& slopes, const Matrix& factors,
                                                       const List& strikes, bool digital, double side,
                                                       const std::vector<Rule>& rules) {
@@ -93,7 +99,7 @@ inline std::tuple<int, List, List, List> product_rule(const List& forwards, cons
       for (int lane = 0; lane < lane_count<double>; ++lane) means[output].back() += sums[output][lane];
     }
   }
-  return {count, means[0], means[1], means[2]};
+  return {count, std::move(means[0]), std::move(means[1]), std::move(means[2])};
 }
 
 }  // namespace pannier

@@ -14,28 +14,27 @@ inline StackedTables stacked_tables(In<int> ints, In<double> reals, In<double> f
   return {ints.data(), reals.data(), factors.data(), int(factors.shape(1)), int(reals.shape(1))};
 }
 
-inline SharedNormals shared_normals(In<double> shared, In<int64_t> run_ends) {
-  return {shared.data(), Index(shared.shape(1)), reinterpret_cast<const Index*>(run_ends.data()),
-          Index(run_ends.size())};
+inline SharedNormals shared_normals(In<double> tiles, In<int> path_runs, Out<double> out) {
+  return {tiles.data(), path_runs.data(), Index(path_runs.size()), Index(out.shape(1))};
 }
 
-// `rows` and `run_ends` are 64-bit integers, and `out` is (rows, runs).
-inline RowJob* sum_stacked(In<int> ints, In<double> reals, In<double> factors, In<int64_t> rows, In<double> shared,
-                           In<int64_t> run_ends, Out<double> out) {
+// `rows` are 64-bit integers, and `out` is (rows, runs).
+inline RowJob* sum_stacked(In<int> ints, In<double> reals, In<double> factors, In<int64_t> rows, In<double> tiles,
+                           In<int> path_runs, Out<double> out) {
   return new RowJob(rows.size(), [=](SharedRows& entries) {
     stacked_sums(stacked_tables(ints, reals, factors), reinterpret_cast<const Index*>(rows.data()), entries,
-                 shared_normals(shared, run_ends), out.data());
+                 shared_normals(tiles, path_runs, out), out.data());
   });
 }
 
 // The same, with `StackedGreeks.tables` and `sizes`. `out` is (rows, runs, outputs).
 inline RowJob* sum_stacked_greeks(In<int> ints, In<double> reals, In<double> factors, In<int> link_ints,
                                   In<double> link_reals, int links, int drivers, int columns, In<int64_t> rows,
-                                  In<double> shared, In<int64_t> run_ends, Out<double> out) {
+                                  In<double> tiles, In<int> path_runs, Out<double> out) {
   return new RowJob(rows.size(), [=](SharedRows& entries) {
     stacked_greek_sums(stacked_tables(ints, reals, factors), link_ints.data(), link_reals.data(),
                        {int(factors.shape(1)), links, drivers, columns}, reinterpret_cast<const Index*>(rows.data()),
-                       entries, shared_normals(shared, run_ends), out.data());
+                       entries, shared_normals(tiles, path_runs, out), out.data());
   });
 }
 

@@ -2,7 +2,6 @@
 // paths at a time.
 #pragma once
 
-#include <numeric>
 #include <vector>
 
 #include "row_threads.h"
@@ -18,41 +17,11 @@ struct StackedTables {
   int width, columns;
 };
 
-// Normals as (dimensions, paths), in consecutive runs of paths that are summed apart: one for each block and scramble.
+// `StackNormals` of stack_normals.py. Each of the `paths` belongs to one of the `runs`, which are summed apart.
 struct SharedNormals {
-  const double* values;
-  Index paths;
-  const Index* run_ends;
-  Index runs;
-};
-
-// The normals in tiles, with the paths in order of the first normal. A vector takes the slow search if any of its paths
-// is far out in that, and so the order confines the search to the outermost few. It keeps each run's paths in an order
-// of their own, so the sums do not depend on the other runs.
-struct OrderedNormals {
-  Tile<double> tiles;
-  std::vector<int> runs;  // of each path
-
-  OrderedNormals(const SharedNormals& normals, int dimensions)
-      : tiles((normals.paths / tile_paths<double> + 1) * dimensions), runs(normals.paths) {
-    constexpr int bins = 32, width = tile_paths<double>;  // each bin is a quarter of a standard deviation
-    const auto bin_of = [&](Index path) { return std::clamp(int(4 * normals.values[path] + bins / 2), 0, bins - 1); };
-    Index next[bins + 1] = {};
-    for (Index path = 0; path < normals.paths; ++path) ++next[bin_of(path) + 1];
-    std::partial_sum(next, next + bins, next);
-    std::vector<Index> order(normals.paths);
-    for (Index path = 0, run = 0; path < normals.paths; ++path) {
-      run += path == normals.run_ends[run];
-      const Index place = next[bin_of(path)]++;
-      order[place] = path, runs[place] = int(run);
-    }
-    order.resize((normals.paths + width - 1) / width * width, order.back());  // spare lanes stay finite
-    for (int d = 0; d < dimensions; ++d)
-      for (Index place = 0; place < Index(order.size()); place += width) {
-        double* const row = reinterpret_cast<double*>(tiles.row(place / width * dimensions + d));
-        for (int lane = 0; lane < width; ++lane) row[lane] = normals.values[d * normals.paths + order[place + lane]];
-      }
-  }
+  const double* tiles;
+  const int* path_runs;
+  Index paths, runs;
 };
 
 // Draws the terms of one option after another.
@@ -62,9 +31,9 @@ class StackedSampler {
   using Option = StackedOption<double>;
 
   StackedSampler(const StackedTables& tables, const SharedNormals& normals)
-      : tables_(tables), paths_(normals.paths), first_term_(tables.width - 1), ordered_(normals, first_term_),
-        tile_(first_term_ + tables.width), conditioning_(expanded_conditioning_size(tables.width)),
-        proposal_(expanded_mixture_size(tables.width)), factor_(Index(tables.width) * first_term_) {}
+      : tables_(tables), normals_(normals), first_term_(tables.width - 1), tile_(first_term_ + tables.width),
+        conditioning_(expanded_conditioning_size(tables.width)), proposal_(expanded_mixture_size(tables.width)),
+        factor_(Index(tables.width) * first_term_) {}
 
   // Calls work(plan, terms, likelihood ratios, the paths' runs, how many) for each SIMD vector of the row's paths.
   template <class Work> void for_each(Index row, Work work) {
@@ -76,23 +45,22 @@ class StackedSampler {
     const int inputs = option.terms - 1, stage[7] = {option.terms, inputs, 0, first_term_, 1, 1, 0};
     for (int k = 0; k < option.terms; ++k)
       std::copy_n(tables_.factors + (row * width + k) * first_term_, inputs, &factor_[Index(k) * inputs]);
-    for_tiles<double>(paths_, [&](Index first, int lanes) {
+    for_tiles<double>(normals_.paths, [&](Index first, int lanes) {
       V weights[tile_vectors];
-      std::copy_n(ordered_.tiles.row(first / tile_paths<double> * first_term_), inputs * tile_vectors, tile_.row(0));
+      std::memcpy(tile_.row(0), normals_.tiles + first * first_term_, inputs * tile_vectors * sizeof(V));
       for (int j = 0; j < tile_vectors; ++j) weights[j] = apply_mixture(mixture, tile_.column(j));
       apply_dense_stage(DenseStage(stage), factor_.data(), tile_.column(0));
       exponentiate(option.levels, option.terms, tile_.row(first_term_));
       for (int j = 0, done = 0; done < lanes; ++j, done += lane_count<double>)
-        work(plan, tile_.column(j, first_term_), weights[j], &ordered_.runs[first + done],
+        work(plan, tile_.column(j, first_term_), weights[j], normals_.path_runs + first + done,
              std::min(lanes - done, lane_count<double>));
     });
   }
 
  private:
   const StackedTables tables_;
-  const Index paths_;
+  const SharedNormals normals_;
   const int first_term_;
-  const OrderedNormals ordered_;
   const Tile<double> tile_;
   std::vector<double> conditioning_, proposal_, factor_;
 };

@@ -115,24 +115,28 @@ def integrate(terms: FewTerms, rtol: float, backend_name: str) -> Quadrature | N
     order_per_strength = -math.log10(min(rtol, _LOOSEST_RTOL)) * (0.86 if is_digital else 0.72)
     quarters, prices, total_nodes = [8 + math.ceil(4 * order_per_strength * each) for each in strengths], [], 0
     for rules in _refinements(*quarters):
-        nodes, latest, sizes, crossings = backend.product_rule(
-            forwards, slopes, factors, strikes, is_digital, side, rules
-        )
-        if not max(map(abs, crossings)) <= _FARTHEST_CROSSING:
-            break
-        prices.append(latest)
-        total_nodes += nodes
-        if len(prices) > 2 and (errors := _error_bounds(prices, rtol)):
-            return Quadrature(latest, errors, [_ROUNDINGS * size for size in sizes], total_nodes)
+        sums = backend.product_rules(forwards, slopes, factors, strikes, is_digital, side, rules)
+        for nodes, values, _, crossings in sums:
+            for crossing in crossings:
+                if not abs(crossing) <= _FARTHEST_CROSSING:
+                    return None
+            prices.append(values)
+            total_nodes += nodes
+        if errors := _error_bounds(prices, rtol):
+            return Quadrature(prices[-1], errors, [_ROUNDINGS * size for size in sums[-1][2]], total_nodes)
     return None
 
 
 @functools.lru_cache(maxsize=1024)
-def _refinements(*quarters: int) -> list[list[bytes]]:
-    """The product rules to try, given four times each factor's first order. Each has a fifth more nodes, and one."""
+def _refinements(*quarters: int) -> list[list[list[bytes]]]:
+    """The product rules to try, given four times each factor's first order. Each has a fifth more nodes, and one.
+
+    The first three come together, since an error bound needs that many, and the rest one at a time.
+    """
     by_step = ([step + math.ceil(each / 4 * 1.2**step) for each in quarters] for step in itertools.count())
     fitting = itertools.takewhile(lambda each: math.prod(each) <= _MOST_NODES and max(each) <= _HIGHEST_ORDER, by_step)
-    return [list(map(_gauss_hermite, orders)) for orders in fitting]
+    rules = [list(map(_gauss_hermite, orders)) for orders in fitting]
+    return [rules[:3], *([rule] for rule in rules[3:])] if len(rules) >= 3 else []
 
 
 def _error_bounds(prices: list[list[float]], rtol: float) -> list[float] | None:

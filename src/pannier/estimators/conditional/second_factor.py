@@ -176,11 +176,15 @@ def _trapezoid_rule(
 
 def _allocate_paths(error_shares: Floats) -> list[int]:
     """Returns each slice's paths: powers of two that sum to a power of two, roughly in proportion to its error."""
-    counts = np.ones(len(error_shares), dtype=int)
-    spare = (1 << (2 * len(error_shares) - 1).bit_length()) - len(error_shares)
+    shares, counts = (error_shares + 1e-200).tolist(), [1] * len(error_shares)
+    spare, priorities = (1 << (2 * len(counts) - 1).bit_length()) - len(counts), shares.copy()
     while spare:  # it stays a multiple of the least count, so some count always fits
         # Doubles the slice whose error is largest for its paths.
-        chosen = np.where(counts <= spare, (error_shares + 1e-200) / counts**1.2, -1.0).argmax()
+        chosen = priorities.index(max(priorities))
+        if counts[chosen] > spare:
+            priorities[chosen] = -1.0
+            continue
         spare -= counts[chosen]
         counts[chosen] *= 2
-    return counts.tolist()
+        priorities[chosen] = shares[chosen] / counts[chosen] ** 1.2
+    return counts

@@ -5,6 +5,7 @@ ranges, from one power of two to the next, and it is tested only where it would 
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -115,7 +116,12 @@ def _intervals(
 
 def stacked_stream(method: Method, width: int) -> Stream:
     """Equally spaced points under a wide normal are the trapezoid rule, whose error on a smooth factor is tiny."""
-    return dataclasses.replace(make_stream(method, width - 1), shifted_only=True)
+    return _shifted_stream(method.seed, width - 1)
+
+
+@functools.lru_cache(maxsize=64)
+def _shifted_stream(seed: int, dimensions: int) -> Stream:
+    return dataclasses.replace(make_stream(Method(seed=seed), dimensions), shifted_only=True)
 
 
 def _error_margin(paths: float) -> float:
