@@ -136,6 +136,48 @@ def test_moving_vols_take_few_more_values_than_held_ones(name, monkeypatch):
     assert len(calls) - held <= 2 * held + 10
 
 
+def fixings(first, last):
+    return pn.Average("A", np.arange(first, last + 1) * DAY)
+
+
+@pytest.mark.parametrize("vol_of_vol", [None, 0.9])
+@pytest.mark.parametrize(
+    ("first", "last", "barrier"),
+    [(1, 13, 80), (1, 15, 73), (5, 11, 78), (12, 15, 72)],
+)
+def test_a_bought_knock_out_loses_its_premium_and_no_more(first, last, barrier, vol_of_vol):
+    """Far more than 1% of the scenarios leave it worthless. A warning would fail the test."""
+    own = pn.Call(fixings(first, last), 68, barrier=pn.Barrier("up_and_out", barrier))
+    found = pn.value_at_risk([own], market(), horizon=10 * DAY, scenarios=8_192, vol_of_vol=vol_of_vol)
+    assert -found.pnl.min() <= found.value
+    assert found.var.value == pytest.approx(pn.price(own, market(), PATHS).value, rel=1e-3)
+    assert found.var.high - found.var.low < 4e-3 * found.value
+
+
+def test_a_horizon_deep_in_the_averaging_has_the_losses_of_repricing():
+    def on(date, price, **more):
+        return pn.Market({"A": pn.Black(price, 0.35)}, date=date, **more)
+
+    dates = ["2026-06-15", "2026-06-16", "2026-06-17"]
+    own = pn.Put(pn.Average("A", dates), 72, quantity=-1, barrier=pn.Barrier("down_and_out", 62))
+    returns, start = np.linspace(-0.11, 0.15, 400), on("2026-06-01", 70)
+    found = pn.value_at_risk([own], start, horizon=dates[1], scenarios=list(map(pn.Scenario, returns)), confidence=0.95)
+    for at in (0, 20, 50, 200, 213, 220, 399):  # near the barrier, and then near the strike
+        price = 70 * (1 + returns[at])
+        first = 70 * (1 + returns[at]) ** (14 / 15)  # a scenario's path is a straight line in the logarithm
+        later = pn.price(own, on(dates[1], price, fixings={"A": {dates[0]: first, dates[1]: price}})).value
+        assert found.pnl[at] == pytest.approx(later - pn.price(own, start).value, abs=1e-3 * found.var.value)
+
+
+def test_a_knock_in_and_a_knock_out_hedge_the_plain_option():
+    out = trade("knock-out")
+    book = [out, pn.Call(out.legs, 70, barrier=pn.Barrier("up_and_in", 85)), pn.Call(out.legs, 70, quantity=-1)]
+    found, alone = (pn.value_at_risk(each, market(), scenarios=8_192, vol_of_vol=0.9) for each in (book, book[1:2]))
+    assert found.check.within_tolerance
+    assert found.var.low <= 0 <= found.var.high
+    assert found.var.value < 1e-3 * alone.var.value  # the tolerance, on the larger barrier
+
+
 def test_the_self_check_does_not_rely_on_the_nodes_vols(monkeypatch):
     run = {"trades": [trade("knock-out")], "market": market(), "horizon": DAY, "scenarios": 1_024, "vol_of_vol": 0.9}
     right, at_nodes = pn.value_at_risk(**run), BarrierValues.at_nodes

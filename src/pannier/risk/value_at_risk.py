@@ -45,10 +45,10 @@ from pannier.risk.sources import (
     with_vol_of_vol,
 )
 from pannier.risk.tail.by_proxy import scenario_profits
-from pannier.risk.tail.by_series import with_barrier_pricers, with_goals
+from pannier.risk.tail.by_series import check_with_barriers, with_barrier_pricers
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.scenario_caveats import warn_of_tail_arbitrages, warn_of_touches
-from pannier.risk.tail.self_check import self_check
+from pannier.risk.tail.self_check import SelfCheck, self_check
 from pannier.risk.tail.small_samples import with_small_sample
 
 _WORTH_CORRECTING = 0.1  # an error below this fraction of the tolerance is only reported
@@ -174,9 +174,11 @@ def _measure(
     if risk.check:
         is_correctable = risk.revaluation in CORRECTABLE
         tails, has_leeway = 1 - np.array(levels), loosest > risk.tolerance
-        book, aim = with_goals(book, loss_sample, tails, risk.tolerance, has_leeway)
-        checked = self_check(workers, book, scenarios, loss_sample, tails, aim, is_correctable, has_leeway)
-        checked = dataclasses.replace(checked, allowed=checked.allowed * (risk.tolerance / aim))
+
+        def check(own: Book, tolerance: float) -> SelfCheck:
+            return self_check(workers, own, scenarios, loss_sample, tails, tolerance, is_correctable, has_leeway)
+
+        checked = check_with_barriers(check, book, loss_sample, tails, risk.tolerance, has_leeway)
         is_significant = np.abs(checked.errors) > np.maximum(_WORTH_CORRECTING * checked.allowed, checked.uncertainties)
         if is_correctable and is_significant.any() and checked.position_count == len(book.positions):
             loss_sample = checked.corrected

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 from pannier.risk.tail.quantiles import LossSample
+from pannier.risk.tail.self_check import SelfCheck
 from pannier.risk.tail.strata import var_band
 
 _MOST_SCENARIOS, _MOST_CELLS = 1 << 16, 1 << 23  # of the sample of moves to which they are fitted
@@ -47,21 +49,37 @@ def with_barrier_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -
     return dataclasses.replace(book, positions=positions), scenarios
 
 
-def with_goals(book: Book, sample: LossSample, tails: Floats, tolerance: float, has_leeway: bool) -> tuple[Book, float]:
-    """Shares the tolerance among the barriers, and returns the one at which the self-check should aim.
+def check_with_barriers(
+    check: Callable[[Book, float], SelfCheck],
+    book: Book,
+    sample: LossSample,
+    tails: Floats,
+    tolerance: float,
+    has_leeway: bool,
+) -> SelfCheck:
+    """Runs the self-`check` of a book at a tolerance, once that is shared among the barriers.
 
-    With moving vols a surface can be too poor for the default, and to reprice the tail instead would take several times
-    as long as the rest of the run. So a tolerance that `has_leeway` gives way to the surfaces' error.
+    A tolerance that `has_leeway` gives way in two cases. If the book is hedged to within the tolerance of its barriers'
+    own deviation, its losses are only their errors, and it is judged against that deviation. And with moving vols a
+    surface can be so poor that to reprice the tail would take several times as long as the rest of the run. The check
+    then aims lower, and is still judged by the tolerance.
     """
     fitted = {at: each.pricer for at, each in enumerate(book.positions) if isinstance(each.pricer, BarrierPricer)}
     if not fitted:
-        return book, tolerance
+        return check(book, tolerance)
     size, positions = max(sample.deviation, np.abs(sample.figures(tails)).min().item()), list(book.positions)
-    if has_leeway and book.valuation.vol_moves and size:
+    aim, gross = tolerance, sum(each.deviation for each in fitted.values())
+    if is_hedged := has_leeway and 0 < size < tolerance * gross:
+        aim = tolerance = tolerance * gross / size
+    elif has_leeway and book.valuation.vol_moves and size:
         error = math.hypot(*(each.error for each in fitted.values()))
-        tolerance = max(tolerance, min(_WITHIN_REACH * error / size, _LOOSEST_AIM))
-    goal = (_MISS_WITH_LEEWAY if has_leeway else _MISS) * tolerance * size / math.sqrt(len(fitted))
+        aim = max(tolerance, min(_WITHIN_REACH * error / size, _LOOSEST_AIM))
+    goal = (_MISS_WITH_LEEWAY if has_leeway else _MISS) * aim * size / math.sqrt(len(fitted))
     tail = sample.order[: var_band(sample, tails.max().item()).stop]
     for at, pricer in fitted.items():
         positions[at] = dataclasses.replace(positions[at], pricer=dataclasses.replace(pricer, goal=goal, tail=tail))
-    return dataclasses.replace(book, positions=positions), tolerance
+    checked = check(dataclasses.replace(book, positions=positions), aim)
+    if is_hedged:  # so the true figures may be zero
+        widths = np.maximum(checked.sampling_half_widths, np.abs(checked.corrected.figures(tails)))
+        checked = dataclasses.replace(checked, sampling_half_widths=widths)
+    return dataclasses.replace(checked, allowed=checked.allowed * (tolerance / aim))

@@ -41,6 +41,7 @@ _BUDGET = 1.5e9  # for one round, in the units of `Pricer.cost`; the revaluation
 _PATHS_SHRINKAGE, _SAMPLE_SHRINKAGE = 0.65, 0.75
 _GOAL = 0.25  # the fraction of the tolerance that each of the two half-widths should reach
 _GOAL_WITH_LEEWAY = 0.7
+_TIE = 1e-10  # of a loss: enough to order equal ones
 _SCREENING_GOAL = 0.7  # screening is enough if it bounds the error by this fraction of the tolerance
 
 
@@ -204,6 +205,10 @@ def _measure_errors(
     strata = choose_imputation(loss_sample, probabilities, strata, corrections)
     for stratum in strata:
         losses[stratum.unsampled] += stratum.imputed_errors(corrections)
+    if (premium := sum(position.largest_loss for position in book.positions)) < math.inf:
+        # An imputed error cannot take a loss beyond it. The many losses that reach it keep their order.
+        order, steps = loss_sample.order, np.linspace(0.0, _TIE * premium, len(losses))
+        losses[order] = np.minimum(losses[order], premium - steps)
     corrected = LossSample(losses, loss_sample.ratios)
     figures, confidence = corrected.figures(probabilities), book.valuation.method.confidence
 

@@ -53,6 +53,7 @@ class BarrierPricer:
     today: Floats
     offset: Floats
     paths: int
+    deviation: float = 0.0  # of its value over the scenarios
     rough: Pricer | None = None
     goal: float = 0.0
     tail: Ints | None = None  # the scenarios that set VaR and the shortfall
@@ -91,10 +92,10 @@ class BarrierPricer:
     def _replicates(self, backend: Backend, moves: Floats, by_surface: _BySurface | None = None) -> Floats:
         """Returns the values: (scrambles, scenarios). Any `by_surface` gives those that a surface covers."""
         exact, values = self.exact, np.empty((SCRAMBLES, moves.shape[1]))
-        is_touched, inputs = exact.is_touched(moves), exact.inputs(moves)
+        is_touched, inputs = exact.inputs.is_touched(moves), exact.inputs(moves)
         for touched in (False, True):
             is_left = is_touched == touched
-            if (rebate := exact.rebate(touched)) is not None:
+            if (rebate := exact.inputs.rebate(touched)) is not None:
                 values[:, is_left] = rebate
                 continue
             if (surface := self.surfaces.get(touched)) and (own := is_left & surface.covers(inputs)).any():
@@ -125,13 +126,18 @@ def with_barrier_pricer(
         return position
     value, nodes = float(pricer.today.mean()), sum(each.moves.shape[1] + PROBES for each in pricer.surfaces.values())
     valued_share = float(
-        np.mean(np.where(exact.is_touched(moves), exact.rebate(True) is None, exact.rebate(False) is None))
+        np.mean(
+            np.where(
+                exact.inputs.is_touched(moves), exact.inputs.rebate(True) is None, exact.inputs.rebate(False) is None
+            )
+        )
     )
     values_per_scenario = (1 + nodes) / _USUAL_SAMPLE if pricer.surfaces else valued_share
     return dataclasses.replace(
         position,
         pricer=pricer,
         base_value=value,
+        largest_loss=value if exact.sign > 0 else math.inf,
         price=value if position.price == position.base_value else position.price,
         reference_path_cost=values_per_scenario * _PATH_MULTIPLE * _TERM_COST * max(1, len(exact.anchor)),
         reference_setup_cost=values_per_scenario * _VALUE_COST,
@@ -144,12 +150,12 @@ def _fitted(exact: BarrierValues, moves: Floats, backend: Backend) -> BarrierPri
     one_by_one = BarrierPricer(exact, {}, today, today - exact.today(backend, paths), paths)
     if moves.shape[1] <= _FEW_SCENARIOS:
         return one_by_one
-    is_touched = exact.is_touched(moves)
+    is_touched = exact.inputs.is_touched(moves)
     surfaces = {
         touched: BarrierSurface.fitted(exact, touched, paths, moves[:, is_touched == touched], backend)
         for touched in np.unique(is_touched).tolist()
-        if exact.rebate(touched) is None
+        if exact.inputs.rebate(touched) is None
     }
     pricer, some = dataclasses.replace(one_by_one, surfaces=surfaces), moves[:, :: -(-moves.shape[1] // _SAMPLE)]
-    deviation = on_host(backend, pricer.values(backend, backend.xp.asarray(some))).std()
-    return pricer if pricer.error <= _MOST_ERROR * deviation else None
+    deviation = float(on_host(backend, pricer.values(backend, backend.xp.asarray(some))).std())
+    return dataclasses.replace(pricer, deviation=deviation) if pricer.error <= _MOST_ERROR * deviation else None

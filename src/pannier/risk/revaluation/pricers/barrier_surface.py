@@ -1,8 +1,4 @@
-"""A barrier option's value over the scenarios that have touched the barrier, or over the others, by `kriging.py`.
-
-A continuous knock-out is worth its rebate plus an amount that vanishes with the gap to the barrier. Its logarithm is
-not smooth there, so that amount is divided by the gap before it is interpolated.
-"""
+"""A barrier option's value over the scenarios that have touched the barrier, or over the others, by `kriging.py`."""
 
 import dataclasses
 import math
@@ -19,8 +15,8 @@ MOST_NODES = 80
 PROBES = 6  # scenarios in the self-check's first batch
 _AIM, _ENOUGH = 1e-4, 5e-4  # errors with one axis, over the value's deviation: see `Kriging.fitted`
 _ENOUGH_IF_REFITTED = 6e-3  # where the vols move under the consistent smile, whose fit is not smooth in them
+_NEGLIGIBLE = 0.02  # of the goal. Scenarios that are missed by less, such as worthless ones, only mislead the fit
 _UNCORRECTED = 0.6  # of a batch's miss: the standard error that is left once it has joined the nodes
-_NEAREST = 4  # deviations of an instant's move: the gap within which a scenario is no node
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,9 +32,12 @@ class BarrierSurface:
 
     @classmethod
     def fitted(cls, exact: BarrierValues, touched: bool, paths: int, moves: Floats, backend: Backend) -> Self:
-        if not touched and exact.knocks_out_at_once and (is_clear := exact.gaps(moves) > _NEAREST).any():
+        if (is_clear := exact.inputs.is_clear(touched, moves)).any():
             moves = moves[:, is_clear]
-        axes, (rebate, units) = Axes.of(points := exact.inputs(moves), exact.lead), _scales(exact, touched, moves)
+        axes, (rebate, units) = (
+            Axes.of(points := exact.inputs(moves), exact.inputs.lead),
+            exact.inputs.scales(touched, moves),
+        )
 
         def function(columns: Ints) -> Floats:
             return (exact.at_nodes(backend, paths, touched, moves[:, columns]) - rebate) / units[columns]
@@ -54,13 +53,13 @@ class BarrierSurface:
 
     def __call__(self, moves: Floats, inputs: Floats) -> Floats:
         """Returns (scrambles, scenarios). Where an option is worth almost nothing, a wrong sign becomes zero."""
-        rebate, units = _scales(self.exact, self.touched, moves)
+        rebate, units = self.exact.inputs.scales(self.touched, moves)
         values = rebate + units * self.kriging(inputs)
         return np.asarray(values * (self.exact.sign * values.sum(axis=0) >= 0))
 
     def on_paths(self, backend: Backend, paths: int) -> Self:
         """The surface with the same nodes, valued on these paths."""
-        rebate, units = _scales(self.exact, self.touched, self.moves)
+        rebate, units = self.exact.inputs.scales(self.touched, self.moves)
         values = (self.exact.at_nodes(backend, paths, self.touched, self.moves) - rebate) / units
         return dataclasses.replace(self, paths=paths, kriging=dataclasses.replace(self.kriging, values=values))
 
@@ -72,7 +71,7 @@ class BarrierSurface:
         corrected what it shares with them, and the rest partly averages out, so those are a share of its miss.
         """
         surface, inputs, errors = self, self.exact.inputs(moves), np.zeros(len(relevance))
-        values, (rebate, units) = self(moves, inputs), _scales(self.exact, self.touched, moves)
+        values, (rebate, units) = self(moves, inputs), self.exact.inputs.scales(self.touched, moves)
         left, miss = values.mean(axis=0).argsort(), math.inf
         while len(left) and miss * relevance[left].max() > goal:
             # A systematic sample, in order of value.
@@ -80,19 +79,11 @@ class BarrierSurface:
             places = np.unique(totals.searchsorted((np.arange(count) + 0.5) / count * totals[-1]))
             batch, left = left[places], np.delete(left, places)
             found = self.exact.in_scenarios(backend, self.paths, self.touched, moves[:, batch])
-            miss, values[:, batch] = math.sqrt(np.mean((found - values[:, batch]).mean(axis=0) ** 2)), found
-            if len(left) and surface.kriging.nodes.shape[1] < 2 * MOST_NODES:
-                kriging = surface.kriging.with_nodes(inputs[:, batch], (found - rebate) / units[batch])
+            misses, values[:, batch] = np.abs((found - values[:, batch]).mean(axis=0)), found
+            miss, new = math.sqrt(np.mean(misses**2)), batch[misses > _NEGLIGIBLE * goal]
+            if len(left) and len(new) and surface.kriging.nodes.shape[1] < 2 * MOST_NODES:
+                kriging = surface.kriging.with_nodes(inputs[:, new], (values[:, new] - rebate) / units[new], units[new])
                 surface = dataclasses.replace(surface, kriging=kriging)
                 values[:, left] = surface(moves[:, left], inputs[:, left])
         errors[left] = _UNCORRECTED * miss
         return values, errors
-
-
-def _scales(exact: BarrierValues, touched: bool, moves: Floats) -> tuple[float, Floats]:
-    """A value is the first, plus the second times what is interpolated."""
-    if touched or not exact.knocks_out_at_once:
-        return 0.0, np.ones(moves.shape[1])
-    gaps = np.maximum(exact.gaps(moves), 0.0)
-    # Watching starts an instant later, which rounds the gap to E max(gap + Z, 0). This has that value and slope at 0.
-    return exact.rebate(True) or 0.0, gaps + 0.4 * np.exp(-1.25 * gaps)

@@ -1,26 +1,22 @@
 """Values a barrier option, or a digital best-of, in a few scenarios as `price` does: by quadrature and pre-integration.
 
-Once it is known whether the barrier was touched before the horizon, the value is a smooth function of a few *inputs*:
-the moves that reach the fixings still to come, and the amounts that the earlier fixings have settled. All scenarios and
-today share their points, their parities (`parities.py`) and, as nearly as their laws allow, their paths. So most of the
-noise cancels in a profit.
+All scenarios and today share their points, their parities (`parities.py`) and, as nearly as their laws allow, their
+paths. So most of the noise cancels in a profit.
 """
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 import numpy as np
 
-from pannier.core.arrays import Bools, Floats, Ints
-from pannier.estimators.integrands.custom import CustomValues, summing_matrix, term_weights
+from pannier.core.arrays import Bools, Floats
+from pannier.estimators.integrands.custom import CustomValues, term_weights
 from pannier.estimators.variance_reduction.bridges import without_early_steps
 from pannier.estimators.variance_reduction.parities import Split, split_barrier
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Block, LinearMap
-from pannier.market.market import risk_factors
 from pannier.payoffs.barrier import BarrierPayoff
-from pannier.payoffs.continuous_barrier import INSTANT, ContinuousBarrier
+from pannier.payoffs.continuous_barrier import ContinuousBarrier
 from pannier.problem.payoff import UnsupportedError
 from pannier.problem.piecewise import piecewise_values
 from pannier.problem.problem import Problem
@@ -29,13 +25,11 @@ from pannier.qmc.stages import apply
 from pannier.qmc.streams import make_stream
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
-from pannier.risk.revaluation.ageing.touches import watched_dates
-from pannier.risk.revaluation.pricers.inner_estimator import FIRST_SCRAMBLE, SCRAMBLES, TABLE_CELLS, split_block
+from pannier.risk.revaluation.pricers.barrier_inputs import BarrierInputs, scenario_sums
+from pannier.risk.revaluation.pricers.inner_estimator import FIRST_SCRAMBLE, SCRAMBLES, split_block
 
 _MOST_TERMS = 512  # each value inverts their covariance
 _ALIGNED = 64  # leading normals, which are rotated to move the terms as they do today
-_LEAST_VOL = 0.01  # a vol below this, or below this share of today's, has an input that is not its logarithm
-_RANK = 1e-9  # a smaller singular value, relative to the largest, is rounding
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +37,7 @@ class BarrierValues:
     """`split` is today's, and `anchor` is the square root of the covariance with which its rest is simulated."""
 
     trade: MovingTrade
-    payoff: BarrierPayoff  # at the horizon
+    inputs: BarrierInputs
     split: Split
     anchor: Floats
     _repriced: dict[tuple[int, bytes], Floats] = dataclasses.field(default_factory=dict, repr=False)
@@ -58,62 +52,13 @@ class BarrierValues:
             return None
         split = split_barrier(problem)
         anchor = np.zeros((0, 0)) if split.rest is None else _columns(_on_paths(trade, split.rest))
-        return cls(trade, payoff, split, anchor)
-
-    def is_touched(self, moves: Floats) -> Bools:
-        """The scenarios in which the barrier is touched by the horizon."""
-        payoff, aged, is_past = self.payoff, self.trade.aged, ~self._is_open
-        if isinstance(payoff, ContinuousBarrier):  # its first open date is the horizon itself, an instant later
-            is_past = watched_dates(aged, payoff)[0] <= self.trade.valuation.horizon + 2 * INSTANT
-        if payoff.barrier is None or not is_past.any():
-            return np.full(moves.shape[1], payoff.barrier is not None and bool(payoff.barrier.touched))
-        past = dataclasses.replace(payoff, watched=payoff.watched[is_past])
-        is_read = np.abs(past.watched).sum(axis=(0, 1)).astype(bool)[aged.problem.sum_index]
-        sums = (tuple(_sums(aged, each, is_read)) for each in self._in_parts(moves))
-        is_touched: Bools = np.hstack([BarrierPayoff.survival(past, payoff.barrier, each) == 0 for each in sums])
-        return is_touched if aged.is_touched is None else is_touched | aged.is_touched(moves)
-
-    def inputs(self, moves: Floats) -> Floats:
-        """The first is the logarithm of the deviation that the scenario's vols give to what is watched next."""
-        amounts = [self._amounts @ _sums(self.trade.aged, each, self._is_past) for each in self._in_parts(moves)]
-        ratios = 1 + moves[len(self.trade.aged.risk_factors) :] / self._vol_units
-        ratios = (ratios + np.hypot(ratios, 2 * _LEAST_VOL)) / 2  # a shift may take the mean vol below zero
-        variances = (self._by_price @ ratios * ratios).sum(axis=0) if len(ratios) else np.zeros(moves.shape[1])
-        return np.vstack(
-            [np.log(np.maximum(variances, 1e-300)) / 2, moves[self._rows], np.hstack(amounts), np.log(ratios)]
-        )
-
-    @functools.cached_property
-    def knocks_out_at_once(self) -> bool:
-        """Whether it is a knock-out that is being watched continuously at the horizon."""
-        payoff = self.payoff
-        if not isinstance(payoff, ContinuousBarrier) or self.rebate(True) is None or not self._is_open.any():
-            return False
-        first = watched_dates(self.trade.aged, payoff)[0][self._is_open][0]
-        return bool(first <= self.trade.valuation.horizon + 2 * INSTANT and self._by_price.sum() > 0)
-
-    def gaps(self, moves: Floats) -> Floats:
-        """How far what is watched next is short of the barrier, in its deviations on today's vols."""
-        aged, barrier = self.trade.aged, self.payoff.barrier
-        assert barrier is not None
-        is_read = self._next[aged.problem.sum_index] != 0
-        levels = np.hstack([self._next @ _sums(aged, each, is_read) for each in self._in_parts(moves)])
-        return np.asarray(barrier.side * (barrier.threshold - levels) / self._by_price.sum() ** 0.5)
-
-    @property
-    def lead(self) -> Floats:
-        """The gradient by the inputs of what is watched next, along which the value bends most."""
-        aged = self.trade.aged
-        terms = aged.terms[~self._is_past]
-        parts = (self._next[aged.problem.sum_index[~self._is_past]] * terms.forwards)[:, None] * terms.elasticities
-        by_row = np.bincount(terms.factor_rows.ravel(), parts.ravel(), len(aged.risk_factors))
-        return np.concatenate([[0.0], by_row[self._rows], self._amounts @ self._next, np.zeros(len(self._vol_units))])
+        return cls(trade, BarrierInputs(trade, payoff), split, anchor)
 
     @property
     def sign(self) -> float:
         """That of every value, or 0 if they may have either."""
-        barrier = self.payoff.barrier
-        has_either = self.payoff.plain.linear or (barrier is not None and barrier.rebate < 0)
+        barrier = self.inputs.payoff.barrier
+        has_either = self.inputs.payoff.plain.linear or (barrier is not None and barrier.rebate < 0)
         return 0.0 if has_either else float(np.sign(self.trade.aged.problem.scale))
 
     def today(self, backend: Backend, paths: int) -> Floats:
@@ -139,79 +84,14 @@ class BarrierValues:
         trades = (response.scaled(trade.aged, each) for each in response.multipliers(moves).T)
         return np.transpose([self._value(*each, touched, backend, paths) for each in zip(trades, moves.T, strict=True)])
 
-    def rebate(self, touched: bool) -> float | None:
-        """The value, if only the rebate is left to pay."""
-        barrier = self.payoff.barrier
-        if barrier is None or barrier.knocks_in == touched or (not touched and self._is_open.any()):
-            return None
-        return self.trade.aged.problem.scale * barrier.rebate
-
-    @functools.cached_property
-    def _is_open(self) -> Bools:
-        """Which watched dates are still random at the horizon."""
-        aged = self.trade.aged
-        return np.asarray(self.payoff.watched[:, :, aged.problem.sum_index[aged.is_unfixed]].any(axis=(1, 2)))
-
-    @functools.cached_property
-    def _is_past(self) -> Bools:
-        """Which terms are fixed by the horizon. A smile also gives each later fixing a term with no variance."""
-        aged, links = self.trade.aged, self.trade.aged.jacobian.links
-        is_later = np.bincount(links.term, links.time > self.trade.valuation.horizon, len(aged.terms)) > 0
-        return ~(aged.is_unfixed | is_later)
-
-    @functools.cached_property
-    def _rows(self) -> Ints:
-        """The log returns that set the forwards and the law after the horizon."""
-        aged, trade = self.trade.aged, self.trade
-        terms, rows = aged.terms[~self._is_past], np.arange(len(aged.risk_factors))
-        is_used = np.isin(rows, terms.factor_rows[terms.elasticities != 0])
-        return np.flatnonzero(is_used | trade.total_moves(np.eye(len(rows)))[trade.sliding].any(axis=0))
-
-    @functools.cached_property
-    def _next(self) -> Floats:
-        """The weights on the sums of what is watched next, or else of the average."""
-        payoff = self.payoff
-        return np.asarray((payoff.watched[self._is_open][0] if self._is_open.any() else payoff.averages).sum(axis=0))
-
-    @functools.cached_property
-    def _by_price(self) -> Floats:
-        """The covariance of the parts that each price has in that, to first order."""
-        problem, jacobian = self.trade.aged.problem, self.trade.aged.jacobian
-        is_own = jacobian.links.price[problem.covariance.first_links, None] == np.arange(len(jacobian.names))
-        parts = (self._next[problem.sum_index] * problem.forwards)[:, None] * is_own
-        return np.asarray(parts.T @ problem.covariance.matvec(parts))
-
-    @functools.cached_property
-    def _vol_units(self) -> Floats:
-        """For each price whose vols move, the move that about doubles them, in a column."""
-        valuation, jacobian = self.trade.valuation, self.trade.aged.jacobian
-        if valuation.vol_moves != "shifts":
-            return np.ones((len(jacobian.names) if valuation.vol_moves else 0, 1))
-        factors = risk_factors(valuation.market)
-        vols = (
-            factors.processes[name].normal_vol or valuation.mean_vol(factors.asset_of[name]) for name in jacobian.names
-        )
-        return np.array([[max(each, _LEAST_VOL)] for each in vols])
-
-    @functools.cached_property
-    def _amounts(self) -> Floats:
-        """Orthonormal rows that span what the payoff still reads of the sums that a scenario settles."""
-        aged, payoff = self.trade.aged, self.payoff
-        is_settled = np.isin(np.arange(len(aged.problem.accrued)), aged.problem.sum_index[self._is_past])
-        _, sizes, rows = np.linalg.svd(np.vstack([payoff.averages, *payoff.watched[self._is_open]]) * is_settled, False)
-        return np.asarray(rows[sizes > _RANK * sizes[0]])
-
-    def _in_parts(self, moves: Floats) -> list[Floats]:
-        return np.array_split(moves, 1 + moves.shape[1] * len(self.trade.aged.terms) // TABLE_CELLS, axis=1)
-
     def _value(self, aged: AgedTrade, moves: Floats, touched: bool, backend: Backend, paths: int) -> Floats:
         """`aged` has the scenario's law."""
         payoff = aged.problem.payoff
-        if not isinstance(payoff, BarrierPayoff) or payoff.watched.shape != self.payoff.watched.shape:
+        if not isinstance(payoff, BarrierPayoff) or payoff.watched.shape != self.inputs.payoff.watched.shape:
             raise UnsupportedError("needs the same dates in every scenario")
-        is_watched = self._is_open & (not touched)
+        is_watched = self.inputs.is_open & (not touched)
         forwards = aged.terms.forwards * aged.terms.multipliers(moves[:, None])[:, 0] * aged.is_unfixed
-        settled = _sums(aged, moves[:, None], ~aged.is_unfixed)[:, 0]
+        settled = scenario_sums(aged, moves[:, None], ~aged.is_unfixed)[:, 0]
         problem = dataclasses.replace(aged.problem, forwards=forwards, accrued=settled, payoff=_on(payoff, is_watched))
         split = self.split.moved(problem.random_part()) if is_watched.any() else Split(None, problem.random_part())
         return self._replicates(problem, split, backend, paths)
@@ -244,12 +124,6 @@ class BarrierValues:
             left, _, right = np.linalg.svd(columns[:, :_ALIGNED].T @ anchor[:, :_ALIGNED])
             columns[:, :_ALIGNED] = columns[:, :_ALIGNED] @ left @ right
         return columns
-
-
-def _sums(aged: AgedTrade, moves: Floats, is_counted: Bools) -> Floats:
-    """The sums with only these terms, at their forwards: (sums, scenarios)."""
-    weights = summing_matrix(aged.problem)[:, is_counted] * aged.terms.forwards[is_counted]
-    return weights @ aged.terms[is_counted].multipliers(moves) + aged.problem.accrued[:, None]
 
 
 def _on(payoff: BarrierPayoff, is_watched: Bools) -> BarrierPayoff:

@@ -92,11 +92,12 @@ class _AtNodes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kriging:
-    """`nodes` has a point in each column, and `values` a row for each replicate."""
+    """`nodes` has a point in each column, and `values` a row for each replicate, in the nodes' `units` of money."""
 
     axes: Axes
     nodes: Floats
     values: Floats
+    units: Floats
     parameters: Floats
 
     @classmethod
@@ -121,13 +122,15 @@ class Kriging:
         judges, units, most_nodes = points[:, columns], units[columns], min(most_nodes, len(columns))
         shares = np.where(np.arange(len(columns)) < len(even), 1 / len(even), 1 / count)
         weights = (1 + distances[columns] / 4) ** -0.6  # falls far more slowly than the density, since tails set VaR
-        own = cls(axes, judges[:, :0], np.zeros((1, 0)), _priors(axes)[0])
-        chosen = own._least_certain(judges, weights, [], min(most_nodes, 2 + _FIRST_NODES * len(axes.ends)))
-        own, surprise = own.with_nodes(judges[:, chosen], function(columns[chosen])), _FIRST_SURPRISE
+        own = cls(axes, judges[:, :0], np.zeros((1, 0)), units[:0], _priors(axes)[0])
+        chosen = own._least_certain(
+            judges, weights * (units / units.max()) ** 0.25, [], min(most_nodes, 2 + _FIRST_NODES * len(axes.ends))
+        )
+        own, surprise = own.with_nodes(judges[:, chosen], function(columns[chosen]), units[chosen]), _FIRST_SURPRISE
         while True:
-            values, deviations, slopes, nugget = own._forecast(judges)
+            values, deviations, slopes, roughness = own._forecast(judges)
             error = float(shares @ (units * deviations) ** 4) ** 0.25  # that norm weighs the tails
-            roughness, known = nugget * math.sqrt(shares @ units**2), own.values * units[chosen]
+            known = own.values * own.units
             noise = math.sqrt((known - known[:, :1]).var(axis=0, ddof=1).mean() / len(known))
             aim = aims[len(chosen) >= _USUAL_NODES * len(axes.ends)] * (units * values)[: len(even)].std()
             goal, room = max(aim, noise / 2, _ROUNDING * np.abs(known).max()), most_nodes - len(chosen)
@@ -137,8 +140,9 @@ class Kriging:
             number = min(room, max(2, len(chosen) // _GROWTH))
             found = function(columns[new := own._least_certain(judges, weights * units * slopes, chosen, number)])
             # How far the new values are from their forecasts, in the deviations that were expected.
-            surprise = max(1.0, math.dist(found.mean(axis=0), values[new]) / math.hypot(nugget, *deviations[new]))
-            own, chosen = own.with_nodes(judges[:, new], found), chosen + new
+            misses = units[new] * (found.mean(axis=0) - values[new])
+            surprise = max(1.0, math.hypot(*misses) / math.hypot(roughness, *(units * deviations)[new]))
+            own, chosen = own.with_nodes(judges[:, new], found, units[new]), chosen + new
 
     def __call__(self, points: Floats) -> Floats:
         """Returns (replicates, points)."""
@@ -147,10 +151,12 @@ class Kriging:
         middle = np.clip(at.level + heights[0], -20.0, 20.0)
         return at.epsilon * (np.sinh(middle) + np.cosh(middle) * heights[1:])
 
-    def with_nodes(self, points: Floats, values: Floats) -> "Kriging":
+    def with_nodes(self, points: Floats, values: Floats, units: Floats) -> "Kriging":
         """Adds these, and seeks the parameters again, by Riedmiller and Braun's resilient gradient descent (1993)."""
         values = np.hstack([self.values, values]) if self.values.size else values
-        own = dataclasses.replace(self, nodes=np.hstack([self.nodes, points]), values=values)
+        own = dataclasses.replace(
+            self, nodes=np.hstack([self.nodes, points]), values=values, units=np.append(self.units, units)
+        )
         means, deviations, least, most = _priors(self.axes)
         best, lowest, steps, before = own, math.inf, _FIRST_STEP * deviations, np.zeros(len(means))
         for _ in range(_STEPS):
@@ -178,7 +184,8 @@ class Kriging:
         values, places = self.values.mean(axis=0), self._places(self.nodes)
         epsilon = math.exp(self.parameters[2]) * max(np.abs(values).max(), 1e-100)
         heights, slopes = np.arcsinh(values / epsilon), np.hypot(values, epsilon)
-        nuggets = math.exp(self.parameters[3]) * (slopes.max() / slopes) ** 2  # the same in money at every node
+        sizes = slopes * self.units
+        nuggets = math.exp(self.parameters[3]) * (sizes.max() / sizes) ** 2  # the same in money at every node
         covariance = np.exp(((places[:, None] - places[:, :, None]) ** 2).sum(axis=0) / -2) + np.diag(nuggets)
         return _AtNodes(places, epsilon, heights.mean(), heights - heights.mean(), slopes, nuggets, covariance)
 
@@ -204,20 +211,25 @@ class Kriging:
         by_log_entry, by_nugget = by_entry * at.covariance, by_entry.diagonal() * at.nuggets
         by_place = 2 * (at.places @ by_log_entry - at.places * by_log_entry.sum(axis=0))
         logs, flatness = self.nodes[0] - self.axes.centre[0], (at.epsilon / at.slopes) ** 2
-        by_epsilon = flatness.sum() + 2 * by_nugget @ (flatness.min() - flatness)
+        by_epsilon = flatness.sum() + 2 * by_nugget @ (flatness[at.nuggets.argmin()] - flatness)
         by_epsilon -= (weights - weights.mean()) @ np.tanh(at.heights + at.level) / variance
         by_level = -by_place[0] @ np.exp(-self.parameters[1] * logs - self.parameters[4])
         by_logs = -by_place * at.places
         return cost, np.array([by_level, by_logs[0] @ logs, by_epsilon, by_nugget.sum(), *by_logs.sum(axis=1)])
 
     def _forecast(self, points: Floats) -> tuple[Floats, Floats, Floats, float]:
-        """The values, their errors' deviations and their `slopes`, and then the deviation of the nugget."""
+        """The values, their errors' deviations and their `slopes`, and then the deviation of the nugget in money."""
         at = self._at_nodes
         white, known = self._whitening @ at.heights, self._whitening @ _correlations(at.places, self._places(points))
         sigma, heights = math.sqrt(np.mean(white**2)), np.clip(at.level + white @ known, -20.0, 20.0)
         deviations = sigma * np.sqrt(np.maximum(1 - (known**2).sum(axis=0), 0.0))
         slopes = np.minimum(at.epsilon * np.cosh(np.abs(heights) + np.minimum(deviations, 5.0)), 10 * at.slopes.max())
-        return at.epsilon * np.sinh(heights), deviations * slopes, slopes, sigma * at.slopes[0] * at.nuggets[0] ** 0.5
+        return (
+            at.epsilon * np.sinh(heights),
+            deviations * slopes,
+            slopes,
+            sigma * at.slopes[0] * self.units[0] * at.nuggets[0] ** 0.5,
+        )
 
     def _least_certain(self, points: Floats, weights: Floats, taken: list[int], count: int) -> list[int]:
         """Each has the largest weighted error once those before it are known, as in a pivoted Cholesky factor."""

@@ -1,6 +1,7 @@
 """A holding once it is prepared, and how its value today is reported."""
 
 import dataclasses
+import math
 
 from pannier.core.arrays import Floats
 from pannier.core.caveats import HeldWarning
@@ -39,6 +40,7 @@ class PreparedPosition:
     warnings: tuple[HeldWarning, ...] = ()  # kept as data, since a position may be prepared in another process
     discretisation: DiscretisationError | None = None
     is_piecewise: bool = False  # it is a barrier, a best-of or a worst-of
+    largest_loss: float = math.inf  # if it is known that its value cannot fall below zero
 
 
 @dataclasses.dataclass(frozen=True)
