@@ -19,7 +19,7 @@ import warnings
 from pathlib import Path
 
 import pannier as pn
-from benchmarks.desk_book import desk_book, unshared_book
+from benchmarks.desk_book import desk_book, long_book, unshared_book
 from benchmarks.timing import best_seconds, print_table
 from benchmarks.workloads import CONVERGED, european_basket, workload
 
@@ -46,7 +46,11 @@ def work_of(case: str):
         return functools.partial(pn.price, *european_basket(int(name)), pn.Method(rtol=1e-7))
     if kind == "slow":
         return functools.partial(pn.run, "price", json.loads((ROOT / f"benchmarks/slow/{name}.json").read_text()))
-    return functools.partial(pn.run, kind, BOOKS[name]())
+    job = long_book() if name == "long" else BOOKS[name]()
+    if kind == "loaded":
+        loaded = pn.load(job)
+        return functools.partial(pn.price, loaded.trades, loaded.market)
+    return functools.partial(pn.run, kind, job)
 
 
 def time_here(case: str, cores: int, cpu_time: bool) -> float:

@@ -12,6 +12,19 @@ def desk_book() -> dict:
     return json.loads((FOLDER / "desk-book.json").read_text())
 
 
+def long_book(count: int = 100_000) -> dict:
+    """The desk's trades again and again, each time with other strikes and quantities."""
+    job, generator = desk_book(), random.Random(0)
+    text, trades = json.dumps(job["trades"]), []
+    while len(trades) < count:
+        for trade in json.loads(text)[: count - len(trades)]:
+            strike, quantity = (trade[key] * generator.uniform(0.97, 1.03) for key in ("strike", "quantity"))
+            trades.append(
+                trade | {"id": f"trade-{len(trades)}", "strike": round(strike, 3), "quantity": round(quantity)}
+            )
+    return job | {"trades": trades}
+
+
 def unshared_book() -> dict:
     """The same trades, with each one's average moved to a span of dates that no other trade has."""
     job, generator, taken = desk_book(), random.Random(0), set()
