@@ -1,6 +1,7 @@
 """Cuts the legs of a strip into periods, and recognises legs that were written one for each period."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +16,13 @@ _ROUNDED = 0.02  # how far from 1 rounded weights may add up to: twelve of 0.083
 
 def leg_by_period(leg: Average, length: PeriodLength) -> dict[str, Average]:
     """The leg of each period in which `leg` fixes, with that period's weights and exchange rates, and no `accrued`."""
+    # Equal dates can come from different rules, which may put them in different periods.
+    rules: Any = [(type(each), *getattr(each, "__dict__", {}).values()) for each in (leg.schedule, leg.fx_schedule)]
+    return _leg_by_period(leg, length, *rules).copy()
+
+
+@functools.lru_cache(maxsize=256)  # a book repeats a few strips many times
+def _leg_by_period(leg: Average, length: PeriodLength, *_rules: object) -> dict[str, Average]:
     schedules, rates = _split("schedule", leg.schedule, length), {}
     if leg.fx_schedule is not None:
         rates = _split("fx_schedule", leg.fx_schedule, length)
