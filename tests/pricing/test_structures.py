@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import pannier as pn
+from pannier.pricing import sums
+from pannier.pricing.batch import price_batch
 from tests.pricing.desk import MARKET, MONTH_ENDS, TODAY, black, black_delta
 
 DAY = MONTH_ENDS[0]
@@ -76,6 +78,19 @@ def test_the_interval_of_a_sum_covers_although_its_parts_share_their_points():
     # Added in quadrature, the errors of nine equal parts would give a third of the width, and cover half the time.
     results = [pn.price(sum([CALL] * 9), MARKET, sampled(seed, paths=1024)) for seed in range(60)]
     assert sum(each.low <= 9 * C <= each.high for each in results) >= 52
+
+
+@pytest.mark.parametrize("keys", [{}, {"rtol": 0, "atol": 2e-6}], ids=str)
+def test_a_book_of_collars_is_tightened_in_a_few_batches(keys, monkeypatch):
+    market, method = pn.Market({"A": pn.Black(70, 0.4), "B": pn.Black(60, 0.35)}, 0.8), pn.Method(**keys)
+    crack = pn.Average("A", [0.8, 0.85, 0.9]) - pn.Average("B", [0.8, 0.85, 0.9])
+    collars = [pn.Collar(crack, [put, 13]) for put in np.linspace(6, 9, 40)]
+    alone, batches = [pn.price(each, market, method) for each in collars], []
+    monkeypatch.setattr(sums, "price_batch", lambda trades, *rest: batches.append(trades) or price_batch(trades, *rest))
+    for found, expected in zip(pn.price(collars, market, method), alone, strict=True):
+        assert (found.low, found.high, found.converged) == (expected.low, expected.high, True)
+        assert (found.high - found.low) / 2 <= (method.atol or 1e-5 * max(abs(found.value), 1.5))
+    assert sum(map(len, batches)) > 3 * len(batches) > 0
 
 
 def test_the_tolerance_applies_to_the_net_value():
