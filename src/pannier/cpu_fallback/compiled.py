@@ -50,6 +50,13 @@ def _module(instruction_set: str) -> ModuleType:
     return importlib.import_module(f"pannier.cpu_fallback._{instruction_set}")
 
 
+def fit_smiles(settings: Floats, at_the_money: Floats, table: Floats) -> Floats:
+    """A `Solver` for `problem/smiles/fit.py`."""
+    out = np.empty((len(at_the_money), 4))
+    _module(instruction_sets()[-1]).fit_smiles(settings, *map(np.ascontiguousarray, (at_the_money, table)), out)
+    return out
+
+
 def _block_arguments(block: Block) -> tuple[int, int, int, int]:
     return block.scrambles.start, len(block.scrambles), block.start, block.count
 

@@ -5,7 +5,7 @@ import datetime
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import field
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pydantic import AfterValidator, Discriminator, Tag
@@ -32,7 +32,8 @@ from pannier.core.errors import InputError
 from pannier.market.day_count import check_points, pillar_years
 from pannier.market.pchip import monotone_cubics
 
-_FEW_KNOTS = 32  # up to here, counting the knots below a level is quicker than a binary search
+_FEW_KNOTS = 32  # up to here, counting the knots below a level is quicker than a binary search,
+_LEVELS_A_KNOT = 256  # if there are so many levels to pay for each pass
 
 
 @spec
@@ -123,11 +124,36 @@ class VolCurve:
         """The index of the forward vol that holds just before each time."""
         return np.searchsorted(self.pillars[:-1], step_ends)
 
+    def scaled(self, multiplier: Floats | float) -> "VolCurve":
+        """The curve times a number, or for a column of numbers, a curve whose vols have a row for each."""
+        return VolCurve(self.pillars, self.implied * multiplier, self.forward * multiplier)
+
     def shifted(self, shifts: Floats) -> "VolCurve":
         """The curve with each implied vol raised. Raises `InputError` if a vol or a forward variance turns negative."""
         if (implied := self.implied + shifts).min() < 0:
             raise InputError(f"vol: a shift takes it to {implied.min():g}, below zero")
         return _bootstrap(self.pillars, implied, self.pillars, "vol: after a shift,") if shifts.any() else self
+
+
+class PriceMoves(NamedTuple):
+    """One price's moves, with an entry for each scenario.
+
+    Its quoted vols σ become `multipliers` σ + `shifts`, and those of its other drivers are multiplied by `further`.
+    """
+
+    multipliers: Floats
+    shifts: Floats
+    further: Floats
+    log_returns: Floats
+
+    def curve(self, pillars: Floats, implied: Floats) -> tuple[VolCurve, Bools]:
+        """The curve of these `implied` vols in each scenario, and whether that is free of calendar arbitrage."""
+        implied = implied * self.multipliers[:, None] + self.shifts[:, None]
+        forward, falls = forward_vols(pillars, implied)
+        return VolCurve(pillars, implied, forward), ~(falls | (implied < 0)).any(axis=1)
+
+
+NO_MOVES = PriceMoves(np.ones(1), np.zeros(1), np.ones(1), np.zeros(1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -156,13 +182,13 @@ class Smile:
         x = inside - knots[piece]
         return ((a * x + b) * x + c) * x + d, ((3 * a * x + 2 * b) * x + c) * (inside == levels)
 
-    def vols_at(self, levels: Floats, pillars: slice) -> Floats:
+    def vols_at(self, levels: Floats, pillars: slice | Ints) -> Floats:
         """As `read`, for many `levels` in a row for each of `pillars`, and without the slopes."""
         knots, cubics = self.cubics
-        inside = np.clip(levels, knots[0], knots[-1])
+        inside = np.minimum(np.maximum(levels, knots[0]), knots[-1])
         piece = (
             sum((inside >= knot).view(np.int8) for knot in knots[1:-1])
-            if 2 < len(knots) <= _FEW_KNOTS
+            if 2 < len(knots) <= min(_FEW_KNOTS, levels.size // _LEVELS_A_KNOT)
             else knots[1:-1].searchsorted(inside, "right")
         )
         x, cells = (

@@ -14,6 +14,7 @@
 #include "points.h"
 #include "product_rule.h"
 #include "registry.h"
+#include "smile_fit.h"
 #include "stack_jobs.h"
 
 namespace pannier {
@@ -138,6 +139,15 @@ void kernel_sums(In<u32> packed, In<int> mixture_ints, In<Real> mixture_reals, I
   });
 }
 
+// `table` is (4, smiles, points), and `out` is (smiles, 4).
+void fit_smiles(In<double> settings, In<double> at_the_money, In<double> table, Out<double> out) {
+  SmileFit fit(settings.data(), table.shape(2));
+  for (size_t row = 0; row < table.shape(1); ++row) {
+    const auto found = fit.run(at_the_money.data()[row], table.data() + row * table.shape(2), table.size() / 4);
+    std::copy(found.begin(), found.end(), out.data() + 4 * row);
+  }
+}
+
 // Each of `packed` has, for each factor, its nodes and then its weights.
 auto product_rules(const List& forwards, const List& slopes, const Matrix& factors, const List& strikes, bool digital,
                    double side, const std::vector<std::vector<nb::bytes>>& packed) {
@@ -207,6 +217,7 @@ void define_module(nb::module_ module) {
   module.def("product_rules", &product_rules);
   define(module, "uniforms", &uniforms);
   define(module, "inverse_normals", &inverse_normals);
+  define(module, "fit_smiles", &fit_smiles);
   define(module, "design_search", &search_design_points);
   define(module, "control_moments", &find_control_moments);
   define(module, "residual_factors", &find_residual_factors);

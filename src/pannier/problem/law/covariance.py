@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pannier.core.arrays import Bools, Floats, Ints
-from pannier.problem.law.drivers import Drivers
+from pannier.problem.law.drivers import Drivers, accumulate
 
 _CHUNK_CELLS = 1 << 22  # numbers in a temporary array
 _LARGEST_TABLE = 1 << 24  # numbers in the table of the drivers' covariances
@@ -84,6 +84,20 @@ class Covariance:
         if self.one_link_each and self.drivers.vols.size * len(self.drivers.names) <= _LARGEST_TABLE:
             return self._between(np.arange(start, stop)[:, None], np.arange(self.size))
         return self.matvec(np.eye(self.size, stop - start, -start)).T
+
+    def under_vols(self, vols: Floats, multipliers: Floats | None = None) -> Floats:
+        """C for each of several `vols`, (steps, sets, drivers), and with any `multipliers` of each link's loading."""
+        drivers, links = self.drivers, np.arange(len(self.term))
+        steps = vols[..., None] * vols[:, :, None] * (drivers.correlation * drivers.step_lengths(slice(None)))[:, None]
+        tables = accumulate(steps, drivers.times, drivers.pair_decay).transpose(1, 0, 2, 3).reshape(vols.shape[1], -1)
+        pairs = tables.take(self.pair_cells(links[:, None], links), axis=1)
+        pairs *= self.decayed_loadings(links[:, None], links)
+        if multipliers is not None:
+            pairs *= multipliers[:, None]
+            pairs *= multipliers[:, :, None]
+        if self.one_link_each:
+            return pairs
+        return np.add.reduceat(np.add.reduceat(pairs, self.first_links, axis=1), self.first_links, axis=2)
 
     def row_blocks(self) -> Iterator[tuple[slice, Floats]]:
         """All of C, a few megabytes of rows at a time."""

@@ -134,7 +134,7 @@ def joint_law(
     if further:
         doubted = with_correlation_caveats(processes, names, factors, covariance, price_of, jacobian.axes)
         jacobian = dataclasses.replace(jacobian, processes=doubted)
-    return JointLaw(_forwards(terms, covariance, jacobian), covariance, terms.sum_index, terms.constants, jacobian)
+    return JointLaw(term_forwards(terms, covariance, jacobian), covariance, terms.sum_index, terms.constants, jacobian)
 
 
 def time_grid(curves: Sequence[VolCurve], link_times: Floats, elapsed: float) -> tuple[Floats, Floats]:
@@ -154,7 +154,7 @@ def time_grid(curves: Sequence[VolCurve], link_times: Floats, elapsed: float) ->
     return times, vols
 
 
-def _forwards(terms: Terms, covariance: Covariance, jacobian: Jacobian) -> Floats:
+def term_forwards(terms: Terms, covariance: Covariance, jacobian: Jacobian) -> Floats:
     """The level stays out of the exponent where it can, so that with no growth a forward is exactly as quoted."""
     links = terms.links
     drifts = links.log_growth - quanto_drifts(covariance, jacobian)

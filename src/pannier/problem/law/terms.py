@@ -31,6 +31,7 @@ class Links:
 
     term: Ints
     observation: Ints  # the link of `Products` that it came from
+    part: Ints  # which of that price's exponentials it belongs to
     price: Ints  # its place among the problem's prices
     factor: Ints
     time: Floats
@@ -87,7 +88,8 @@ def expand(products: Products, names: Sequence[str], factors: RiskFactors, elaps
     if table.shape[:2] != (_SCALARS + 2, 1) or table[0].min(initial=1.0) <= 0:
         return _multiplied_out(products, price, table[:, :, column], np.array([len(law) for law in laws])[price], names)
     level, growth, elasticity, curvature, by_rate, by_ageing, _, loading, response = table[:, 0].take(column, axis=1)
-    where = products.term, np.arange(len(price)), price, np.zeros_like(price), products.time, products.power
+    first = np.zeros_like(price)
+    where = products.term, np.arange(len(price)), first, price, first, products.time, products.power
     by_ageing = by_ageing * (products.time > 0)
     links = Links(*where, level, growth, elasticity, curvature, by_rate, by_ageing, loading, response)
     return Terms(products.weights, products.sum_index, links, np.zeros(products.sums))
@@ -129,7 +131,7 @@ def _multiplied_out(products: Products, price: Ints, table: Floats, choices: Int
     repeats = np.maximum(width, 1).astype(np.int64)  # a constant keeps one link, with no loading
     owner, factor = _counted(repeats)
     at, is_first = (part[owner], observation[owner]), factor == 0
-    where = term[owner], at[1], price[at[1]], factor, products.time[at[1]], products.power[at[1]]
+    where = term[owner], at[1], at[0], price[at[1]], factor, products.time[at[1]], products.power[at[1]]
     log_growth, elasticity, curvature, by_rate, by_ageing = table[1 : _SCALARS - 1, *at] * is_first
     size, by_ageing = (
         np.where(is_first, np.maximum(np.abs(level[owner]), _LEAST_LEVEL), 1.0),

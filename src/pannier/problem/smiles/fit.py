@@ -5,11 +5,14 @@ Levenberg and Marquardt within bounds. Weak penalties choose the tamest of the f
 slow to simulate. They also make the fit unique, and so a smooth function of the quotes, which Greeks rely on.
 """
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from pannier.core.arrays import Floats
 from pannier.core.distributions import normal_density
-from pannier.problem.smiles.marginal import Marginals, black_options
+from pannier.problem.smiles.marginal import LIMITS, Marginals, black_options
 
 # By parameter, in the order of `marginal.py`. Penalties keep a fit off the bounds, where it would have a kink.
 _START = np.array([0.0, 0.0, 0.1, 0.0])
@@ -27,14 +30,23 @@ _SETTLED = 3e-8  # a step that changes the vols by less than this, relative, is 
 _NEAR = 3e-3  # steps smaller than this also estimate the second-order term that Gauss and Newton leave out
 _COMPLEX_STEP = 1e-20  # f′(x) = Im f(x + ih) / h, with no cancellation
 
+# For a compiled copy of the search, which takes these, the total vols at the money, and a table of what is fitted.
+_PENALTIES = _ASYMMETRY_PENALTY, _STEEP_PENALTY, _STEEP_SLOPE, _NEGATIVE_VARIANCE
+_SETTINGS = np.r_[_START, _LOWEST, _HIGHEST, _LONGEST_STEP, _PENALTIES, _MOST_ITERATIONS, _SETTLED, _NEAR, LIMITS]
+Solver: TypeAlias = Callable[[Floats, Floats, Floats], Floats]
 
-def fit_marginals(strikes: Floats, total_vols: Floats, weights: Floats, at_the_money: Floats) -> Floats:
+
+def fit_marginals(
+    strikes: Floats, total_vols: Floats, weights: Floats, at_the_money: Floats, solver: Solver | None = None
+) -> Floats:
     """The parameters, (times, 4), for smiles given as (times, points). Strikes are over the forward."""
     targets, d1 = black_options(strikes, total_vols)
     weights = weights / np.linalg.norm(weights, axis=1, keepdims=True)
     scales = weights / (normal_density(d1) + 1e-12) / at_the_money[:, None]
-    parameters = np.tile(_START, (len(strikes), 1))
     roots = np.clip(total_vols - d1, -4.0, 4.0)
+    if solver is not None:
+        return solver(_SETTINGS, at_the_money, np.stack([strikes, targets, scales, roots]))
+    parameters = np.tile(_START, (len(strikes), 1))
     residuals, jacobian, roots = _linearise(parameters, at_the_money, strikes, roots, targets, scales)
     second_order = np.zeros((len(strikes), *_IDENTITY.shape))
     damping, active = np.full(len(strikes), 1e-4), np.arange(len(strikes))

@@ -28,6 +28,7 @@ from pannier.core.arrays import Floats
 _LEAST_SLOPE = 1e-4  # times s: a b nearer zero would make c / b cancel against the constant
 _LEAST_SPREAD = 0.05  # the outer b stay the root of this from the middle, and their weights vanish with the variance
 _FARTHEST = 8.0  # standard deviations
+LIMITS = _LEAST_SLOPE, _LEAST_SPREAD, _FARTHEST
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

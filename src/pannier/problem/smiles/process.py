@@ -9,6 +9,7 @@ the driver's vol is the vol at the money, scaled to do so.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,17 @@ from pannier.problem.smiles.exponent import exponent_moments
 from pannier.problem.smiles.quotes import LEAST_VOL, QuotedSmile
 from pannier.problem.smiles.surface import FittedSurface
 from pannier.problem.smiles.targets import Targets
+
+
+class Shape(NamedTuple):
+    """For each of a fixing's exponentials, its share of the forward and its multiple of the loadings: (times, 4).
+
+    The last exponential is G's constant. `convexity` is what the vol adds to each log forward.
+    """
+
+    shares: Floats
+    multiples: Floats
+    convexity: Floats
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +53,7 @@ class ConsistentPrice(Process):
         """The price of a surface that has been fitted today, up to its last quote."""
         quotes, model = surface.quotes, surface.quotes.process
         drivers = [dataclasses.replace(driver, reverts_spot=False) for driver in model.drivers]
-        drivers[0] = dataclasses.replace(drivers[0], vol=_driver_vol(surface))
+        drivers[0] = dataclasses.replace(drivers[0], vol=driver_vol(surface))
         fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Process)}
         fields |= {"drivers": tuple(drivers), "steady_growth": None}
         return cls(**fields, quotes=quotes, fits={(0.0, False): surface})
@@ -80,35 +92,47 @@ class ConsistentPrice(Process):
             found = self._last[key] = self._exponentials(times, elapsed)
         return found
 
+    def shape(self, times: Floats, elapsed: float) -> Shape:
+        """Of the fixings at `times`, which are after `elapsed`."""
+        vol = self.drivers[0].vol
+        assert isinstance(vol, VolCurve)
+        return shape_of(self.surface(times.max(), elapsed), vol, times)
+
     def _exponentials(self, times: Floats, elapsed: float) -> Sequence[Exponential]:
         model, is_random = self.quotes.process, times > elapsed + SAME_TIME
         lognormal, *constants = model.exponentials(times, elapsed)
-        # Row j has exponential j's share of the forward and its multiple of the loadings. Row 3 is G's constant.
-        shares, multiples, convexity = np.zeros((4, len(times))), np.zeros((4, len(times))), np.zeros(len(times))
+        shares, multiples, convexity = np.zeros((len(times), 4)), np.zeros((len(times), 4)), np.zeros(len(times))
+        shares[:, 3] = 1.0
         if is_random.any():
-            ahead = times[is_random]
-            surface, driver_vol = self.surface(ahead.max(), elapsed), self.drivers[0].vol
-            assert isinstance(driver_vol, VolCurve)
-            targets = Targets(surface.quotes, ahead)
-            marginals, variances = surface.marginals(targets), exponent_moments(model, driver_vol, ahead, elapsed)[0]
-            shares[:3, is_random] = (marginals.weights / marginals.slopes).T
-            multiples[:3, is_random] = marginals.slopes.T / np.sqrt(variances)
-            convexity[is_random] = targets.convexity
-        shares[3] = 1 - shares.sum(axis=0)
+            shares[is_random], multiples[is_random], convexity[is_random] = self.shape(times[is_random], elapsed)
         common = lognormal._replace(log_growth=lognormal.log_growth + convexity)
         parts = [
             common._replace(level=lognormal.level * share, loadings=tuple(multiple * each for each in common.loadings))
-            for share, multiple in zip(shares, multiples, strict=True)
+            for share, multiple in zip(shares.T, multiples.T, strict=True)
         ]
         return (*parts, *constants)
 
 
-def _driver_vol(surface: FittedSurface) -> VolCurve:
+def shape_of(surface: FittedSurface, vol: VolCurve, times: Floats) -> Shape:
+    """`vol` is that of the first driver."""
+    quotes, targets = surface.quotes, Targets(surface.quotes, times)
+    marginals = surface.marginals(targets)
+    variances = exponent_moments(quotes.process, vol, times, quotes.elapsed, quotes.further)[0]
+    shares, multiples = np.zeros((2, *variances.shape, 4))
+    shares[..., :3], multiples[..., :3] = (
+        marginals.weights / marginals.slopes,
+        marginals.slopes / np.sqrt(variances)[..., None],
+    )
+    shares[..., 3] = 1 - shares.sum(axis=-1)
+    return Shape(shares, multiples, targets.convexity)
+
+
+def driver_vol(surface: FittedSurface) -> VolCurve:
     """The curve whose total variance at each fitted expiry is the one at the money times (E[G′] / s)²."""
     curve = surface.quotes.at_the_money
     pillars = curve.pillars[curve.pillars <= surface.times[-1]]
-    scales = np.exp(surface.parameters[surface.times.searchsorted(pillars), 0])
-    totals = np.maximum.accumulate((curve.implied[: len(pillars)] * scales) ** 2 * pillars)
+    scales = np.exp(surface.parameters[..., surface.times.searchsorted(pillars), 0])
+    totals = np.maximum.accumulate((curve.implied[..., : len(pillars)] * scales) ** 2 * pillars, axis=-1)
     lengths = np.diff(pillars, prepend=0.0)
     forward = np.maximum(np.sqrt(np.diff(totals, prepend=0.0) / lengths), LEAST_VOL)
-    return VolCurve(pillars, np.sqrt(np.cumsum(forward**2 * lengths) / pillars), forward)
+    return VolCurve(pillars, np.sqrt(np.cumsum(forward**2 * lengths, axis=-1) / pillars), forward)

@@ -10,9 +10,9 @@ import functools
 import numpy as np
 
 from pannier.core import limits
-from pannier.core.arrays import Floats
+from pannier.core.arrays import Bools, Floats, Ints
 from pannier.market.process import Process
-from pannier.market.volatility import Smile, VolCurve
+from pannier.market.volatility import PriceMoves, Smile, VolCurve
 from pannier.problem.smiles.marginal import black_options
 
 LEAST_VOL = 1e-4
@@ -21,11 +21,19 @@ _ARBITRAGE = 1e-6  # in money per unit of forward: less than this is the quotes'
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class QuotedSmile:
-    """The `smile` of a lognormal or shifted lognormal `process`, seen `elapsed` years from now."""
+    """The `smile` of a lognormal or shifted lognormal `process`, seen `elapsed` years from now.
+
+    With `moves`, whatever depends on them has a leading axis of scenarios.
+    """
 
     process: Process
     smile: Smile
     elapsed: float = 0.0
+    moves: PriceMoves | None = None
+
+    @property
+    def further(self) -> Floats | None:
+        return None if self.moves is None else self.moves.further
 
     @functools.cached_property
     def levels(self) -> Floats:
@@ -38,13 +46,27 @@ class QuotedSmile:
 
     @functools.cached_property
     def at_the_money(self) -> VolCurve:
-        forwards, constant = self.scales(self.smile.pillars)
+        if self.moves is not None:
+            return self.moved_curve(self.moves)[0]
+        forwards, constant = self._pillar_scales
         return self.smile.curve(forwards + constant)
+
+    def moved_curve(self, moves: PriceMoves) -> tuple[VolCurve, Bools]:
+        """The vols at the money after the `moves`, and in which scenarios a market could have the surface."""
+        forwards, constant = dataclasses.replace(self, moves=moves)._pillar_scales
+        curve, is_valid = moves.curve(
+            self.smile.pillars, self.smile.vols_at((forwards + constant)[..., None], slice(None))[..., 0]
+        )
+        lowest, highest = (f(self.smile.surface.vols) * moves.multipliers + moves.shifts for f in (np.min, np.max))
+        return curve, is_valid & (lowest >= 0) & (highest <= limits.VOL)
 
     def forwards(self, times: Floats) -> Floats:
         """The price's forwards, with any shift added, and without what its vol adds."""
         lognormal = self.process.exponentials(times, self.elapsed)[0]
-        return lognormal.level * np.exp(np.minimum(lognormal.log_growth, limits.LARGEST_LOG)) + np.zeros(len(times))
+        growth = lognormal.log_growth
+        if self.moves is not None and self.smile.is_by_strike:
+            growth = growth + self.moves.log_returns[:, None] * lognormal.elasticity
+        return lognormal.level * np.exp(np.minimum(growth, limits.LARGEST_LOG)) + np.zeros(len(times))
 
     @functools.cached_property
     def shift(self) -> float:
@@ -53,7 +75,7 @@ class QuotedSmile:
     def moneyness(self, times: Floats) -> Floats:
         """Of the surface's levels at each time: (times, levels)."""
         forwards, constant = self.scales(times)
-        return np.maximum(self.levels - constant, 1e-300) / forwards[:, None]
+        return np.maximum(self.levels - constant, 1e-300) / forwards[..., None]
 
     def variances(self, moneyness: Floats, times: Floats) -> Floats:
         """The total variance from `elapsed` to each time, at that time's row of `moneyness`."""
@@ -91,15 +113,22 @@ class QuotedSmile:
                     break
         return found
 
+    @functools.cached_property
+    def _pillar_scales(self) -> tuple[Floats, float]:
+        return self.scales(self.smile.pillars)
+
     def _from_today(self, moneyness: Floats, times: Floats) -> Floats:
-        pillars = self.smile.pillars
-        forwards, constant = self.scales(pillars)
+        pillars, (forwards, constant) = self.smile.pillars, self._pillar_scales
         later = np.minimum(pillars.searchsorted(times), len(pillars) - 1)
         starts = np.append(0.0, pillars)[later]
         share = ((times - starts) / (pillars[later] - starts))[:, None]
 
-        def at(pillar: Floats) -> Floats:
-            return self.smile.read(moneyness * forwards[pillar, None] + constant, pillar[:, None])[0] ** 2
+        def at(pillar: Ints) -> Floats:
+            vols = self.smile.vols_at(moneyness * forwards[..., pillar, None] + constant, pillar)
+            if self.moves is not None:
+                vols = vols * self.moves.multipliers[:, None, None] + self.moves.shifts[:, None, None]
+            return vols * vols
 
-        before, after = at(np.maximum(later - 1, 0)) * starts[:, None], at(later) * pillars[later, None]
+        before = at(np.maximum(later - 1, 0)) * starts[:, None] if later.any() else 0.0
+        after = at(later) * pillars[later, None]
         return before + share * np.where(share > 1, np.maximum(after - before, 0.0), after - before)

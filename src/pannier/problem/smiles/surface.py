@@ -16,7 +16,7 @@ import numpy as np
 from pannier.core.arrays import Bools, Floats
 from pannier.core.distributions import normal_cdf, normal_density
 from pannier.core.errors import InputError
-from pannier.problem.smiles.fit import fit_marginals
+from pannier.problem.smiles.fit import Solver, fit_marginals
 from pannier.problem.smiles.marginal import Marginals, black_options
 from pannier.problem.smiles.quotes import QuotedSmile
 from pannier.problem.smiles.targets import Targets
@@ -59,31 +59,20 @@ class FittedSurface:
 
     @classmethod
     def each_of(cls, smiles: Sequence[tuple[QuotedSmile, bool]]) -> list["FittedSurface"]:
-        """As `of` for each, in a fraction of the time: one fit takes many small steps, which they share."""
+        """As `of` for each, in a fraction of the time."""
         targets, tables = zip(*itertools.starmap(cls._to_fit, smiles), strict=True)
-        strikes, total_vols, weights, at_the_money = np.concatenate(tables, axis=1)
-        parameters = fit_marginals(strikes, total_vols, weights, at_the_money[:, 0])
-        parts = np.split(parameters, np.cumsum([len(each.times) for each in targets])[:-1])
+        parts = fitted_tables(tables)
         return [cls(each.quotes, each.times, own, each.damping) for each, own in zip(targets, parts, strict=True)]
 
     @staticmethod
     def _to_fit(quotes: QuotedSmile, beyond_quotes: bool) -> tuple[Targets, Floats]:
-        """The times to fit, and for each the strikes, their total vols and weights, and the total vol at the money."""
+        """The times to fit, and their `table_to_fit`."""
         pillars, last_time = quotes.smile.pillars, quotes.process.last_time
         times = _fitting_times(pillars, last_time if beyond_quotes else min(last_time, pillars[-1]), quotes.elapsed)
         if quotes.process.drivers[0].decay and quotes.process.implied_fit(quotes.at_the_money, times, 0.0):
             times = _subdivided(times, last_time)
         targets = Targets(quotes, times)
-        if not targets.at_the_money.max() < _LARGEST_TOTAL_VOL:
-            raise InputError(
-                f"{quotes.smile.field}: has a total variance of {targets.at_the_money.max() ** 2:.4g}, too much for a "
-                "smile to be fitted; check that vols are fractions, and times are years"
-            )
-        strikes, weights = _points(targets)
-        total_vols = targets.total_vols(strikes)
-        d1 = black_options(strikes, total_vols)[1]
-        weights *= (1 + 0.3 * d1**2) / (1 + (d1 / 1.42) ** 12) + 0.02 / (1 + (d1 / 2.5) ** 8)  # little beyond 10 delta
-        return targets, np.stack([strikes, total_vols, weights + 1e-12, targets.at_the_money + 0 * strikes])
+        return targets, table_to_fit(targets)
 
     def marginals(self, targets: Targets) -> Marginals:
         """At any times after `elapsed`. The mean and the deviation of b are interpolated linearly in √t.
@@ -91,14 +80,17 @@ class FittedSurface:
         Towards `elapsed` the skew and that deviation vanish, as they do for a martingale with fixed exponents.
         """
         quotes, table, times = self.quotes, self.parameters.copy(), targets.times
-        table[:, 2] = np.copysign(np.sqrt(np.abs(table[:, 2])), table[:, 2])
-        table[:, 1:3] /= self.damping  # a seasonal vol jumps between the times that were fitted
-        table = np.vstack([table[:1] * [0, 0, 0, 1], table])
+        table[..., 2] = np.copysign(np.sqrt(np.abs(table[..., 2])), table[..., 2])
+        table[..., 1:3] /= self.damping  # a seasonal vol jumps between the times that were fitted
+        table = np.concatenate([table[..., :1, :] * [0, 0, 0, 1], table], axis=-2)
         known = np.sqrt(np.append(0.0, self.times - quotes.elapsed))
-        parameters = np.column_stack([np.interp(np.sqrt(times - quotes.elapsed), known, column) for column in table.T])
-        parameters[:, 1:3] *= targets.damping
-        parameters[:, 2] *= np.abs(parameters[:, 2])
-        return Marginals.of(parameters, targets.at_the_money[:, 0])
+        places = np.interp(np.sqrt(times - quotes.elapsed), known, np.arange(len(known)))
+        before = np.minimum(places.astype(np.int64), len(known) - 2)
+        shares = (places - before)[:, None]
+        parameters = (1 - shares) * table[..., before, :] + shares * table[..., before + 1, :]
+        parameters[..., 1:3] *= targets.damping
+        parameters[..., 2] *= np.abs(parameters[..., 2])
+        return Marginals.of(parameters, targets.at_the_money[..., 0])
 
     def check(self, time: float) -> Check:
         if time not in self.checks:
@@ -125,6 +117,31 @@ class FittedSurface:
         )
 
 
+def table_to_fit(targets: Targets) -> Floats:
+    """For each time: the strikes, their total vols and their weights, and the total vol at the money."""
+    if not targets.at_the_money.max() < _LARGEST_TOTAL_VOL:
+        raise InputError(
+            f"{targets.quotes.smile.field}: has a total variance of {targets.at_the_money.max() ** 2:.4g}, too much "
+            "for a smile to be fitted; check that vols are fractions, and times are years"
+        )
+    strikes, weights = _points(targets)
+    total_vols = targets.total_vols(strikes)
+    d1 = total_vols / 2 - np.log(strikes) / total_vols
+    squares = d1 * d1
+    # Little weight is left beyond 10 delta.
+    weights *= (1 + 0.3 * squares) / (1 + (squares / 1.42**2) ** 6) + 0.02 / (1 + (squares / 2.5**2) ** 4)
+    return np.stack([strikes, total_vols, weights + 1e-12, targets.at_the_money + 0 * strikes])
+
+
+def fitted_tables(tables: Sequence[Floats], solver: Solver | None = None) -> list[Floats]:
+    """The parameters for each `table_to_fit`, from one call: a fit takes many small steps, which they share."""
+    rows = [each.reshape(4, -1, each.shape[-1]) for each in tables]
+    strikes, total_vols, weights, at_the_money = np.concatenate(rows, axis=1)
+    parameters = fit_marginals(strikes, total_vols, weights, at_the_money[:, 0], solver)
+    parts = np.split(parameters, np.cumsum([each.shape[1] for each in rows])[:-1])
+    return [own.reshape(*table.shape[1:-1], -1) for own, table in zip(parts, tables, strict=True)]
+
+
 def _fitting_times(pillars: Floats, last_time: float, elapsed: float) -> Floats:
     """The expiries after `elapsed` and times around them, up to the first expiry or time that is past `last_time`."""
     between = [
@@ -149,11 +166,11 @@ def _points(targets: Targets) -> tuple[Floats, Floats]:
     """Each time's points, as moneyness on a lattice that is tied to the surface's levels, and their weights."""
     quoted = np.log(targets.quoted_moneyness)
     vols = targets.total_vols(np.exp(quoted))
-    spacing = _SPACING * np.maximum(vols.min(axis=1), vols.mean(axis=1) / 4)[:, None]
-    centre, origin = targets.at_the_money**2 / 2, quoted[:, quoted.shape[1] // 2, None]
+    spacing = _SPACING * np.maximum(vols.min(axis=-1), vols.mean(axis=-1) / 4)[..., None]
+    centre, origin = targets.at_the_money**2 / 2, quoted[..., quoted.shape[-1] // 2, None]
     logs = origin + spacing * (np.round((centre - origin) / spacing) + np.arange(-_HALF_POINTS, _HALF_POINTS + 1))
-    window = np.maximum(1 - ((logs - centre) / (spacing * (_HALF_POINTS - 0.5))) ** 8, 0.0) ** 2
-    inside = np.clip(np.minimum(logs - quoted[:, :1], quoted[:, -1:] - logs) / spacing + 0.6, 0.0, 1.0)
+    window = np.maximum(1 - np.square((logs - centre) / (spacing * (_HALF_POINTS - 0.5))) ** 4, 0.0) ** 2
+    inside = np.clip(np.minimum(logs - quoted[..., :1], quoted[..., -1:] - logs) / spacing + 0.6, 0.0, 1.0)
     return np.exp(logs), window * (_BEYOND_QUOTES + (1 - _BEYOND_QUOTES) * inside)
 
 

@@ -16,7 +16,6 @@ import functools
 import numpy as np
 
 from pannier.core.arrays import Floats
-from pannier.market.volatility import VolCurve
 from pannier.problem.law.drivers import decayed_length
 from pannier.problem.smiles.exponent import exponent_moments
 from pannier.problem.smiles.quotes import LEAST_VOL, QuotedSmile
@@ -56,15 +55,15 @@ class Targets:
     @property
     def quoted_moneyness(self) -> Floats:
         """The quoted strikes over the model's forwards."""
-        return self.quotes.moneyness(self.times) * np.exp(-self.convexity)[:, None]
+        return self.quotes.moneyness(self.times) * np.exp(-self.convexity)[..., None]
 
     def total_vols(self, moneyness: Floats) -> Floats:
         """The σ√t of Black's formula."""
         if self._is_plain:
             return np.sqrt(self.quotes.variances(moneyness, self.times))
-        both = np.column_stack([np.ones(len(self.times)), moneyness * np.exp(self.convexity)[:, None]])
-        variances = self._remembered_variances(both)
-        ratios, first = variances[:, 1:] / variances[:, :1], self._moments[0][:, None]  # λ², and σ²t at λ = 1
+        quoted = moneyness * np.exp(self.convexity)[..., None]
+        variances = self._remembered_variances(np.concatenate([np.ones((*quoted.shape[:-1], 1)), quoted], axis=-1))
+        ratios, first = variances[..., 1:] / variances[..., :1], self._moments[0][..., None]  # λ², and σ²t at λ = 1
         if len(self.quotes.process.drivers) == 1:
             return np.sqrt(np.maximum(first * ratios, LEAST_VOL**4))
         (second, third), steps = self._variances_at_higher_vols, (np.sqrt(ratios) - 1) / _STEP
@@ -98,10 +97,12 @@ class Targets:
     @functools.cached_property
     def _moments(self) -> tuple[Floats, Floats]:
         """The log price's variance at λ = 1, and the `convexity`."""
-        return exponent_moments(self.quotes.process, self.quotes.at_the_money, self.times, self.quotes.elapsed)
+        return self._moments_at(1.0)
 
     @functools.cached_property
     def _variances_at_higher_vols(self) -> list[Floats]:
-        quotes, curve = self.quotes, self.quotes.at_the_money
-        scaled = (VolCurve(curve.pillars, curve.implied * by, curve.forward * by) for by in (1 + _STEP, 1 + 2 * _STEP))
-        return [exponent_moments(quotes.process, each, self.times, quotes.elapsed)[0][:, None] for each in scaled]
+        return [self._moments_at(1 + steps * _STEP)[0][..., None] for steps in (1, 2)]
+
+    def _moments_at(self, multiplier: float) -> tuple[Floats, Floats]:
+        quotes, curve = self.quotes, self.quotes.at_the_money.scaled(multiplier)
+        return exponent_moments(quotes.process, curve, self.times, quotes.elapsed, quotes.further)
