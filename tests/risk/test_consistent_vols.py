@@ -5,12 +5,14 @@ import pytest
 
 import pannier as pn
 from pannier.problem.smiles.process import ConsistentPrice
-from pannier.risk.revaluation.vol_polynomial import VolPolynomial
-from pannier.risk.tail import probes
+from pannier.risk.revaluation.ageing import moved_laws
+from pannier.risk.revaluation.pricers import formula_polynomial
+from pannier.risk.revaluation.pricers.formula_polynomial import FormulaPolynomial
 
 MONEYNESS, SKEW = np.array([0.6, 0.8, 1.0, 1.2, 1.5]), np.array([[0.46, 0.38, 0.33, 0.31, 0.32]])
 A, B = (pn.Average(name, [0.4, 0.45, 0.5]) for name in "AB")
 OPTIONS = [pn.Put(A, 60, quantity=-2), pn.Call(B, 80, quantity=-1), pn.DigitalCall(A, 72)]
+SPREAD = pn.Call(B - A, 4, quantity=-1)
 MOVES = np.random.default_rng(0).normal(0, [0.06, 0.06, 0.05, 0.04], (25, 4))  # returns, and then shifts of the vols
 SCENARIOS = [pn.Scenario({"A": a, "B": b}, vol_shifts={"A": x, "B": y}) for a, b, x, y in MOVES]
 
@@ -55,39 +57,69 @@ def test_options_on_one_asset_match_repricing(profits, backend_name):
 
 @pytest.mark.parametrize(
     ("trades", "key"),
-    [(OPTIONS, "strikes"), ([pn.Call(B - A, 4, quantity=-1)], "moneyness")],
-    ids=["strikes", "spread"],
+    [(OPTIONS, "strikes"), ([SPREAD], "moneyness"), ([SPREAD], "strikes")],
+    ids=["strikes", "spread", "spread on strikes"],
 )
 def test_a_smile_by_strike_and_a_spread_match_repricing(trades, key):
     expected = repriced(trades, key)
-    assert instant(trades, key, check=False).pnl == pytest.approx(expected, abs=5e-3 * np.ptp(expected))
+    allowed = 3e-4 if trades is OPTIONS else 2e-3  # a spread's formula is that far out on the moved market itself
+    assert instant(trades, key, check=False).pnl == pytest.approx(expected, abs=allowed * np.ptp(expected))
+    assert_covered(instant(trades, key), expected)
 
 
-def test_a_custom_payoff_matches_the_repricing_of_its_put():
-    found = instant([pn.CustomPayoff([A], lambda mean: np.maximum(66 - mean, 0), quantity=-1)])
-    assert_covered(found, repriced([pn.Put(A, 66, quantity=-1)]))
+@pytest.mark.parametrize("key", ["moneyness", "strikes"])
+def test_a_custom_payoff_matches_the_repricing_of_its_spread(key, backend_name):
+    custom = pn.CustomPayoff([A, B], lambda a, b: (b - a - 4) * (b - a > 4), quantity=-1)
+    found, expected = (
+        instant([custom], key, method=pn.Method(backend=backend_name), inner_paths=4_096),
+        repriced([SPREAD], key),
+    )
+    assert found.pnl == pytest.approx(expected, abs=3e-3 * np.ptp(expected))
+    assert_covered(found, expected)
 
 
-@pytest.mark.parametrize("share", [1e-3, 0.1])
-def test_the_probes_put_a_small_error_in_the_interval_and_have_a_large_one_corrected(monkeypatch, profits, share):
-    right = VolPolynomial.values
-    monkeypatch.setattr(VolPolynomial, "values", lambda *given: right(*given) + 10 * share * abs(given[2][-1]))
+def test_long_averages_match_repricing():
+    a, b = (pn.Average(name, np.linspace(0.3, 0.5, 18)) for name in "AB")  # too many terms for the stacked engines
+    trades = [pn.Call(b - a, 4, quantity=-1)]
+    assert_covered(instant(trades), repriced(trades))
+
+
+def test_the_self_check_corrects_an_error_in_the_polynomial(monkeypatch, profits):
+    right = FormulaPolynomial.values
+    monkeypatch.setattr(FormulaPolynomial, "values", lambda *given: right(*given) + abs(given[2][-1]))
     found = instant(OPTIONS, tolerance=2e-3)
     assert_covered(found, profits)
-    assert found.check.corrected == (share == 0.1)
-    assert share == 0.1 or found.check.errors[0].es.high > 10 * share * 0.04
+    assert found.check.corrected
 
 
-def test_the_fits_do_not_grow_with_the_trades_or_the_scenarios(monkeypatch):
+def test_the_self_check_does_not_trust_laws_that_the_moved_market_contradicts(monkeypatch, profits):
+    right = moved_laws._price_moves
+    monkeypatch.setattr(moved_laws, "_price_moves", lambda trade, moves: right(trade, 0.9 * moves))
+    found = instant(OPTIONS, tolerance=2e-3)
+    assert_covered(found, profits)
+    assert found.check.corrected
+
+
+@pytest.mark.parametrize("key", ["moneyness", "strikes"])
+def test_the_markets_that_are_built_do_not_grow_with_the_trades_or_the_scenarios(monkeypatch, key):
     fits, original = [], ConsistentPrice.refitted
     monkeypatch.setattr(ConsistentPrice, "refitted", lambda *given: fits.extend(given[1]) or original(*given))
     trades = [pn.Put(A, strike, quantity=-1) for strike in range(60, 80, 2)]
-    found = pn.value_at_risk(trades, market(), scenarios=16_384, vol_of_vol=0.5)
-    assert 0 < len(fits) <= 8 < found.check.scenarios
-    monkeypatch.setattr(probes, "_FEWEST_SCENARIOS", np.inf)  # which re-prices each sampled scenario on its own market
-    exact = pn.value_at_risk(trades[:1], market(), scenarios=16_384, vol_of_vol=0.5).check.errors[0].es
-    assert len(fits) > 24
-    assert abs(exact.value) < 2e-3
+    found = pn.value_at_risk(trades, market(key), scenarios=16_384, vol_of_vol=0.5)
+    assert 0 < len(fits) <= 3 < found.check.scenarios
+
+
+def test_the_series_in_the_returns_keep_the_profits(monkeypatch):
+    options, fitted, original = (
+        {"scenarios": 8_192, "vol_of_vol": 0.9, "check": False},
+        [],
+        FormulaPolynomial.with_series,
+    )
+    monkeypatch.setattr(FormulaPolynomial, "with_series", lambda *given: fitted.append(original(*given)) or fitted[-1])
+    found = pn.value_at_risk([SPREAD], market(), **options).pnl
+    monkeypatch.setattr(formula_polynomial, "_LEAST_SAVED", np.inf)
+    assert found == pytest.approx(pn.value_at_risk([SPREAD], market(), **options).pnl, abs=2e-3 * found.std())
+    assert [bool(each.series) for each in fitted] == [True, False]
 
 
 def test_the_vega_of_an_asset_whose_vols_stay_is_still_reported():
@@ -96,8 +128,11 @@ def test_the_vega_of_an_asset_whose_vols_stay_is_still_reported():
     assert {each.risk: each.size for each in found.not_modelled} == pytest.approx({"vol": today - up}, rel=0.01)
 
 
-def test_the_vols_of_a_t_are_not_extrapolated_from_a_few_fits(monkeypatch):
-    options = {"scenarios": 2_048, "vol_of_vol": 0.9, "student_t": 4, "check": False}
-    found = pn.value_at_risk(OPTIONS[:1], market(), **options)
-    monkeypatch.setattr("pannier.risk.sources.candidates", lambda _: {})
-    assert found.pnl == pytest.approx(pn.value_at_risk(OPTIONS[:1], market(), **options).pnl, rel=1e-3, abs=1e-3)
+def test_a_few_wild_scenarios_are_right_and_do_not_spoil_the_others():
+    moves = np.random.default_rng(1).standard_t(4, (2_000, 2)) * [0.03, 0.02]
+    moves = np.vstack([[[0.0, 0.8], [0.1, 0.4], [-0.1, -0.2]], moves.clip(-0.2, 0.3)])
+    scenarios = [pn.Scenario({"A": a, "B": 0.0}, vol_shifts={"A": x}) for a, x in moves]
+    found = pn.value_at_risk(OPTIONS[:1], market(), horizon=0, scenarios=scenarios, check=False).pnl
+    markets = [market(a=a, a_shift=x) for a, x in [(0.0, 0.0), *moves[:15]]]
+    today, *values = (pn.price(OPTIONS[0], each, pn.Method(rtol=2e-5)).value for each in markets)
+    assert found[:15] == pytest.approx(np.array(values) - today, rel=2e-3, abs=1e-3 * found.std())

@@ -8,7 +8,7 @@ from scipy.interpolate import PchipInterpolator
 import pannier as pn
 from pannier.backends.selection import open_backend
 from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
-from pannier.risk.revaluation import proxy
+from pannier.risk.revaluation import chebyshev_fit
 from pannier.risk.tail import by_proxy
 from tests.risk.books import ENERGY, HORIZON, black_call, figures, mixed_book
 
@@ -102,7 +102,7 @@ def test_the_kink_at_a_smiles_outermost_quote_does_not_spoil_the_fit(outcomes, s
 
 
 def test_a_proxy_that_errs_is_not_used(monkeypatch, outcomes):
-    monkeypatch.setattr(proxy, "_FIRST_POINTS", (3, 3))
+    monkeypatch.setattr(chebyshev_fit, "_FIRST_POINTS", (3, 3))
     monkeypatch.setattr(by_proxy, "_AIM", 1e4)
     quick, full = with_and_without(monkeypatch, book())
     assert outcomes == [False]

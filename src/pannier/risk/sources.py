@@ -2,12 +2,8 @@
 
 import dataclasses
 import math
-import statistics
 from collections.abc import Sequence
 
-import numpy as np
-
-from pannier.core.arrays import Floats
 from pannier.core.errors import InputError
 from pannier.market.market import risk_factors
 from pannier.risk.history.period import Period
@@ -18,9 +14,6 @@ from pannier.risk.relative_returns import as_relative
 from pannier.risk.results import percent
 from pannier.risk.revaluation.ageing.valuation import VolMoves
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.pricers.interpolation import InterpolatedPricer
-from pannier.risk.revaluation.profits import host_log_returns
-from pannier.risk.revaluation.vol_polynomial import candidates, with_vol_polynomials
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.historical import historical_scenarios
 from pannier.risk.scenarios.scenario_set import ScenarioSet
@@ -29,16 +22,14 @@ from pannier.risk.scenarios.stress import Scenario
 from pannier.risk.scenarios.user import user_scenarios
 from pannier.risk.scenarios.vol_factors import VolLaw
 from pannier.risk.settings import DEFAULT_SCENARIOS, Risk
+from pannier.risk.tail.by_laws import with_rough_pricers
 from pannier.risk.tail.importance import excess_beyond_worst, with_importance_sampling
-from pannier.risk.tail.probes import can_probe
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.small_samples import ENOUGH_IN_TAIL
 
 _IMPORTANCE_FROM = 0.999  # the confidence from which importance sampling is the default
 _FEWEST_SIMULATED, _FEWEST_GIVEN = 10, 1  # scenarios needed beyond VaR
 _FEWEST_WITH_IMPORTANCE, _LEAST_TAIL_PROBABILITY = 4_096, 1e-7  # the limits of importance sampling
-_DRAWN = 4_096  # scenarios at a time
-_LEAST_REACH = 3.7  # standard deviations of a simulated vol's move, which one scenario in 10,000 passes
 
 
 def uses_importance(risk: Risk) -> bool:
@@ -98,8 +89,7 @@ def scenarios_for(workers: Workers, book: Book, risk: Risk, horizon: Horizon) ->
     fitted_book = book.prepared_again(workers, 0.1, dataclasses.replace(book.valuation, revaluation="conditioning"))
     count = risk.scenarios or DEFAULT_SCENARIOS
     vols = None if risk.vol_of_vol is None else VolLaw(risk.vol_of_vol, risk.vol_correlation or 0.0)
-    if vols is not None and not risk.student_t and candidates(fitted_book):  # a t's vols pass any fixed range
-        fitted_book = with_vol_polynomials(workers, fitted_book, _simulated_vol_range(book, vols, risk))
+    fitted_book = with_rough_pricers(fitted_book)
     generator = simulate(workers, fitted_book, count, risk.drift, risk.student_t, vols)
     if uses_importance(risk):
         generator = with_importance_sampling(workers, fitted_book, generator, max(risk.levels), count)
@@ -112,25 +102,6 @@ def scenarios_for(workers: Workers, book: Book, risk: Risk, horizon: Horizon) ->
         fitted_book=fitted_book,
         vol_moves="multipliers" if generator.vols else None,
     )
-
-
-def with_few_fits(workers: Workers, book: Book, scenarios: ScenarioSet) -> Book:
-    """Returns the book with the pricers of `vol_polynomial.py`, over the range of these scenarios' vols."""
-    if (fitted := scenarios.fitted_book) is not None:  # a simulation's has them already
-        return fitted if fitted.valuation == book.valuation else book
-    if not (can_probe(book, scenarios) and candidates(book)):
-        return book
-    parts = np.array_split(np.arange(scenarios.count), -(-scenarios.count // _DRAWN))
-    moves = [host_log_returns(workers, scenarios.generator, each)[len(book.risk_factors) :].copy() for each in parts]
-    return with_vol_polynomials(workers, book, np.hstack(moves))
-
-
-def _simulated_vol_range(book: Book, vols: VolLaw, risk: Risk) -> Floats:
-    """Returns a low and a high move of each price's vols, which few scenarios pass."""
-    sizes = risk_factors(book.valuation.market).by_price(vols.vol_of_vol, "vol_of_vol")[:, None]
-    deviations = sizes * math.sqrt(book.valuation.horizon)
-    reach = max(_LEAST_REACH, statistics.NormalDist().inv_cdf(max(risk.levels)) + 1)
-    return np.expm1(deviations * [-reach, reach] - deviations**2 / 2)
 
 
 def returns_of(book: Book, risk: Risk, period: Period) -> PastReturns:
@@ -167,13 +138,7 @@ def undrawn_excess(workers: Workers, scenarios: ScenarioSet, risk: Risk, loss_sa
     """
     if scenarios.fitted_book is None or not isinstance(scenarios.generator, SimulatedReturns) or uses_importance(risk):
         return 0.0
-    # The search goes far beyond the scenarios, where each new market would need a fit, and its result is only a size.
-    book, positions = scenarios.fitted_book, list(scenarios.fitted_book.positions)
-    for at, position in enumerate(book.positions):
-        if isinstance(pricer := position.pricer, InterpolatedPricer) and pricer.moves_fitted_vols:
-            positions[at] = dataclasses.replace(position, pricer=dataclasses.replace(pricer, is_rough=True))
-            book = Book(book.valuation, positions, book.risk_factors)
-    return excess_beyond_worst(workers, book, scenarios.generator, loss_sample)
+    return excess_beyond_worst(workers, scenarios.fitted_book, scenarios.generator, loss_sample)
 
 
 def check_tail(field: str, count: int, level: float, fewest: int = _FEWEST_GIVEN) -> None:

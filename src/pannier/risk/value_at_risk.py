@@ -41,9 +41,9 @@ from pannier.risk.sources import (
     undrawn_excess,
     uses_importance,
     vol_moves_of,
-    with_few_fits,
     with_vol_of_vol,
 )
+from pannier.risk.tail.by_laws import with_law_pricers
 from pannier.risk.tail.by_proxy import scenario_profits
 from pannier.risk.tail.by_series import check_with_barriers, with_barrier_pricers
 from pannier.risk.tail.quantiles import LossSample
@@ -164,9 +164,9 @@ def _measure(
     risk = with_vol_of_vol(risk, book)
     stressed = measures.instant_scenarios(stresses_of(book, risk), book) if risk.stresses else None
     scenarios = scenarios_for(workers, book, risk, horizon)
-    book = with_few_fits(workers, book, scenarios)
     warn_of_calendar_spreads(workers, book, risk)
     book, scenarios = with_barrier_pricers(workers, book, scenarios)
+    book, scenarios = with_law_pricers(workers, book, scenarios)
     profits, ratios = scenario_profits(workers, 0.7, book, scenarios, 1 - min(levels), risk.tolerance)
     loss_sample = LossSample(-profits if np.abs(profits).max() > book.rounding else np.zeros(len(profits)), ratios)
 

@@ -25,6 +25,7 @@ from pannier.problem.piecewise import PiecewisePayoff
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host, with_law
 from pannier.risk.revaluation.ageing.discretisation import DiscretisationError
 from pannier.risk.revaluation.ageing.holdings import Holding
+from pannier.risk.revaluation.ageing.moved_laws import has_moved_laws
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 from pannier.risk.revaluation.ageing.valuation import Valuation
 from pannier.risk.revaluation.ageing.vol_response import has_vols_in_forwards
@@ -39,6 +40,7 @@ from pannier.risk.revaluation.pricers.plain_average import PLAIN_PATHS
 from pannier.risk.revaluation.pricers.position import STACKED_ROW_COST, PreparedPosition, ReportedPricing
 
 _REPRICING_COST, _REFITTING_COST = 3e6, 1e7  # of one trade in one scenario, roughly in nanoseconds
+_MOVED_LAW_COST = 5e5  # the same, where `moved_laws.py` gives its law
 _SAMPLING_COST = 4  # of one term on one path, where each scenario draws its own
 
 
@@ -184,6 +186,8 @@ def _prepare_one(
         path_cost += PLAIN_PATHS * _SAMPLING_COST * len(aged.terms) * aged.is_simulated
         fits = len(aged.problem.smile_fits or ())  # with vols held, the trades on a price share more of them
         setup_cost = _REFITTING_COST * (fits if valuation.vol_moves else 1) if fits else _REPRICING_COST
+    if has_moved_laws(trade):  # the scenarios' fits are made together, and no scenario has to be reduced
+        setup_cost, path_cost = _MOVED_LAW_COST, 2 * reference_cost(aged)
     prices, size = tuple(trade.prices.tolist()), today.size(value)
     costs = path_cost, setup_cost
     return PreparedPosition(

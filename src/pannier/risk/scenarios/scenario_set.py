@@ -10,7 +10,7 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.market.market import Market, risk_factors
 from pannier.risk.history.returns import HistoryUsed
-from pannier.risk.revaluation.ageing.valuation import VolMoves
+from pannier.risk.revaluation.ageing.valuation import Valuation, VolMoves
 from pannier.risk.revaluation.book import Book
 from pannier.risk.revaluation.profits import ScenarioGenerator, book_profits, position_profits
 from pannier.risk.revaluation.workers import Workers
@@ -69,6 +69,10 @@ class ScenarioSet:
     def with_vol_moves(self, kind: VolMoves, table: Floats, rows: Ints) -> "ScenarioSet":
         """Returns the set in which the market's price i has the vol moves in `table[rows[i]]`."""
         return dataclasses.replace(self, generator=_WithVolMoves(self.generator, table, rows), vol_moves=kind)
+
+    def share_valuation(self, valuation: Valuation) -> bool:
+        """Whether pricers that were prepared for this valuation serve every scenario."""
+        return len(self.markets) == 1 and self.markets[0] is valuation.market and self.vol_moves == valuation.vol_moves
 
     def market_groups(self, indices: Ints) -> list[MarketGroup]:
         """Groups the scenarios `indices` by their market."""

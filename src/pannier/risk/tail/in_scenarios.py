@@ -13,30 +13,46 @@ from pannier.core.arrays import Floats
 from pannier.kernels.backend import Backend
 from pannier.market.market import risk_factors
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.moved_laws import MovedLaws, moved_laws
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 from pannier.risk.revaluation.ageing.vol_response import VolResponse
 from pannier.risk.revaluation.pricers.nested import nested
 from pannier.risk.revaluation.pricers.payoff_rows import follows_variance
 from pannier.risk.revaluation.pricers.plain_average import PlainAverage
-from pannier.risk.tail.scenario_laws import scenario_laws
+from pannier.risk.tail.on_laws import simulate_on_laws
+from pannier.risk.tail.scenario_laws import scenario_laws, unfixed_laws
 
 _FEW_SCENARIOS = 4  # up to here, each is simply reduced on its own market
 _ROUNDING = 1e-9  # two laws that differ by less, relative to their largest figure, are the same
+_FIT_ROUNDING = 1e-6  # the same for two fits of a smile, which may stop one step apart
 _PATHS_SAVED, _FEWEST_PATHS = 16, 64  # in the difference from a control variate
 _MOST_NOISE = 4.0  # of that difference, over the control's own: with more, the scenario is simulated in full
 
 
 class InScenarios(NamedTuple):
-    """A holding with its own `moves`, and the `vol_moves` of the whole market. If it `is_held`, its law stays."""
+    """A holding with its own `moves`, and the `vol_moves` of the whole market. If it `is_held`, its law stays.
+
+    Under the consistent smile it may have `laws`, which the pricing code has confirmed.
+    """
 
     trade: MovingTrade
     moves: Floats
     vol_moves: Floats
     is_held: bool
+    laws: MovedLaws | None
+
+    @classmethod
+    def of(cls, trade: MovingTrade, moves: Floats, vol_moves: Floats, is_held: bool) -> "InScenarios":
+        laws = None if is_held or moves.shape[1] <= _FEW_SCENARIOS else _confirmed(trade, moves)
+        if laws is None and not is_held:
+            trade.fit_together(moves)
+        return cls(trade, moves, vol_moves, is_held, laws)
 
     def repriced(self, column: int) -> AgedTrade:
         """All the holdings that read no smile share a scenario's market with its vols moved."""
         trade, valuation = self.trade, self.trade.valuation
+        if self.laws is not None:
+            return self.laws.trade(column)
         if trade.sliding or trade.aged.problem.smile_fits:
             return trade.repriced(self.moves[:, column])
         named = zip(risk_factors(valuation.market).names, self.vol_moves[:, column].tolist(), strict=False)
@@ -44,6 +60,8 @@ class InScenarios(NamedTuple):
 
     def confirmed_laws(self) -> tuple[Floats, Floats] | None:
         """Returns the `scenario_laws`, if there are any and the moved markets have the same."""
+        if self.laws is not None:
+            return unfixed_laws(self.laws, self.moves) if self.laws.are_small else None
         if self.moves.shape[1] <= _FEW_SCENARIOS or (laws := scenario_laws(self.trade, self.moves)) is None:
             return None
         for column in self._extremes(self.moves):
@@ -56,6 +74,8 @@ class InScenarios(NamedTuple):
     def simulate(self, backend: Backend, paths: int, values: Floats) -> None:
         """Fills in the missing `values`, (scrambles, scenarios), by nested simulation."""
         trade, method, response = self.trade, self.trade.valuation.method, self.trade.response
+        if self.laws is not None:
+            simulate_on_laws(trade, self.laws, self.moves, backend, paths, values)
         control = None
         if trade.is_expanded and response is not None and self.moves.shape[1] > _FEW_SCENARIOS:
             if not trade.has_proportional_vols:
@@ -90,12 +110,32 @@ class InScenarios(NamedTuple):
         return True
 
 
+def _confirmed(trade: MovingTrade, moves: Floats) -> MovedLaws | None:
+    """Returns the `moved_laws` if all have a market, and if that of the largest move has the same law."""
+    if (laws := moved_laws(trade, moves)) is None or not laws.is_valid.all():
+        return None
+    states = np.vstack([moves[len(trade.aged.risk_factors) :], trade.total_moves(moves)[trade.sliding]])
+    column = int(np.linalg.norm(states, axis=0).argmax())
+    trade.fit_together(moves[:, [column]])
+    found, expected = map(_fitted_signature, (laws.trade(column), trade.repriced(moves[:, column])))
+    return laws if all(_agree(*each, _FIT_ROUNDING) for each in zip(found, expected, strict=True)) else None
+
+
+def _fitted_signature(aged: AgedTrade) -> list[Floats]:
+    """Returns each fixing's first Hermite coefficients along the sum. A fit fixes those better than its own terms."""
+    forwards, covariance = aged.terms.forwards, aged.problem.covariance
+    fixings, slopes = aged.jacobian.links.observation[covariance.first_links], covariance.matvec(forwards)
+    slopes /= np.sqrt(max(float(forwards @ slopes), 1e-300))
+    coefficients = [np.bincount(fixings, forwards * slopes**power) for power in range(5)]
+    return [coefficients[0], np.array(coefficients[1:])]
+
+
 def _signature(aged: AgedTrade) -> tuple[Floats, Floats, Floats]:
     """Returns figures that tell one law from another, with no dense covariance."""
     forwards, covariance = aged.terms.forwards, aged.problem.covariance
     return forwards, covariance.variances, covariance.matvec(np.abs(forwards))
 
 
-def _agree(first: Floats, second: Floats) -> bool:
-    allowed = _ROUNDING * np.abs(second).max(initial=0.0)
+def _agree(first: Floats, second: Floats, rounding: float = _ROUNDING) -> bool:
+    allowed = rounding * np.abs(second).max(initial=0.0)
     return first.shape == second.shape and bool((np.abs(first - second) <= allowed).all())

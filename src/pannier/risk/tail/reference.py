@@ -29,12 +29,10 @@ class ReferenceProfits:
     """Profits by the reference estimator, with a column for each scenario.
 
     `replicates` has the book's in a row for each scramble, and `by_position` each position's mean over the scrambles.
-    `unmeasured` is the size of any error in the book's that the replicates do not show.
     """
 
     replicates: Floats
     by_position: Floats
-    unmeasured: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -30,6 +30,7 @@ from pannier.risk.revaluation.pricers.nested import nested
 from pannier.risk.tail.in_scenarios import InScenarios
 
 _MOST_HELD_TERMS = 48  # with more, and one law for all scenarios, nested simulation is quicker, as it is set up once
+_MOST_FITTED_TERMS = 96  # the same for the laws of the consistent smile, which share one construction of the paths
 _PATHS_SAVED = 2  # the stacked engines' control variates need this many times fewer paths, at least
 
 
@@ -93,9 +94,7 @@ class Repricing:
         trade = MovingTrade.of(holding, self.valuation)
         moves = self._log_returns(trade.aged.risk_factors)
         moves = np.vstack([moves, self._vol_moves[trade.prices]]) if self.valuation.vol_moves else moves
-        if not (is_held := self.risk_factors is None or not trade.moves):
-            trade.fit_together(moves)
-        return InScenarios(trade, moves, self._vol_moves, is_held)
+        return InScenarios.of(trade, moves, self._vol_moves, self.risk_factors is None or not trade.moves)
 
     def _plain_rows(self, stack: PlainTrades) -> Iterator[_Rows]:
         later, vol_moves = stack.later, self.valuation.vol_moves
@@ -121,13 +120,16 @@ class Repricing:
 
     def _general_rows(self, place: int, own: InScenarios) -> list[_Rows]:
         aged, count = own.trade.aged, own.moves.shape[1]
-        problem, size = aged.problem, len(aged.terms)
-        if aged.is_simulated or not 0 < size <= (_MOST_HELD_TERMS if own.is_held else MOST_TERMS):
+        problem, size = aged.problem, len(aged.terms) if own.laws is None else aged.is_unfixed.sum() + 1
+        most = _MOST_HELD_TERMS if own.is_held else MOST_TERMS if own.laws is None else _MOST_FITTED_TERMS
+        if aged.is_simulated or not 0 < size <= most:
             return []
         if own.is_held:
             laws = aged.terms.forwards * aged.terms.multipliers(own.moves).T, problem.covariance.dense
         elif together := own.confirmed_laws():
             laws = together
+        elif own.laws is not None:
+            return []
         else:
             trades = [own.repriced(column) for column in range(count)]
             if any(len(each.terms) != size or each.is_simulated for each in trades):  # a smile's fit fell back

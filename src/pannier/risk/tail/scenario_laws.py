@@ -8,8 +8,7 @@ import numpy as np
 
 from pannier.core.arrays import Floats
 from pannier.market.volatility import Smile, forward_vols
-from pannier.problem.law.covariance import Covariance
-from pannier.problem.law.drivers import accumulate
+from pannier.risk.revaluation.ageing.moved_laws import MovedLaws
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 
 _MOST_CELLS = 1 << 15  # pairs of links, and cells of the drivers' table, in one scenario
@@ -30,7 +29,13 @@ def scenario_laws(trade: MovingTrade, moves: Floats) -> tuple[Floats, Floats] | 
     forwards = aged.terms.forwards * aged.terms.multipliers(moves).T
     if len(response.pairs):
         forwards *= np.exp(response.drifts @ response.derived(moves)[-len(response.pairs) :]).T
-    return forwards, _covariances(covariance, _step_vols(trade, moves))
+    return forwards, covariance.under_vols(_step_vols(trade, moves))
+
+
+def unfixed_laws(laws: MovedLaws, moves: Floats) -> tuple[Floats, Floats]:
+    """Returns the same under the consistent smile, with all the terms that are not random added into a last one."""
+    forwards, is_unfixed = laws.forwards * laws.aged.terms.multipliers(moves).T, laws.aged.is_unfixed
+    return np.column_stack([forwards[:, is_unfixed], forwards[:, ~is_unfixed].sum(axis=1)]), laws.unfixed_covariances(1)
 
 
 def _step_vols(trade: MovingTrade, moves: Floats) -> Floats:
@@ -50,14 +55,3 @@ def _step_vols(trade: MovingTrade, moves: Floats) -> Floats:
         spans = curve.segments(valuation.horizon + drivers.times - drivers.lengths / 2)
         vols[:, :, price] = forward_vols(curve.pillars, (implied + changes[price] * is_shift).T)[0].T[spans]
     return vols if is_shift else vols * (1 + changes[jacobian.price_of].T)
-
-
-def _covariances(covariance: Covariance, vols: Floats) -> Floats:
-    drivers, links = covariance.drivers, np.arange(len(covariance.term))
-    steps = vols[..., None] * vols[:, :, None] * (drivers.correlation * drivers.step_lengths(slice(None)))[:, None]
-    tables = accumulate(steps, drivers.times, drivers.pair_decay).transpose(1, 0, 2, 3).reshape(vols.shape[1], -1)
-    pairs = tables[:, covariance.pair_cells(links[:, None], links)] * covariance.decayed_loadings(links[:, None], links)
-    if covariance.one_link_each:
-        return pairs
-    of_terms = (covariance.term[:, None] == np.arange(covariance.size)) * 1.0
-    return of_terms.T @ pairs @ of_terms

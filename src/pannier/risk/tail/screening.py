@@ -12,7 +12,8 @@ import numpy as np
 
 from pannier.core.arrays import Floats, Ints
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.pricers.formula import FormulaPricer, Pricer, quadrature_nodes
+from pannier.risk.revaluation.pricers.between_laws import formulas_of, most_quadrature_nodes
+from pannier.risk.revaluation.pricers.formula import Pricer
 from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
@@ -56,8 +57,9 @@ def screen(
 
 def _sampling_weights(pricer: Pricer) -> tuple[float, float]:
     """Returns the weight in the first sample and in the second. A spread's error grows with its residual factors."""
-    if not isinstance(pricer, FormulaPricer) or (nodes := quadrature_nodes(pricer)) > _MOST_NODES:
+    if (nodes := most_quadrature_nodes(pricer)) > _MOST_NODES:
         return 0.0, 0.0
-    if nodes <= 1 and pricer.underlying.long_count in (0, pricer.underlying.open):
+    underlying = formulas_of(pricer)[0].underlying
+    if nodes <= 1 and underlying.long_count in (0, underlying.open):
         return 1.0, 0.0
-    return 0.0, float(min(pricer.underlying.open, 4) - 1) ** 2
+    return 0.0, float(min(underlying.open, 4) - 1) ** 2

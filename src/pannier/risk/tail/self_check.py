@@ -16,11 +16,10 @@ import numpy as np
 from pannier.core.arrays import Floats, Ints
 from pannier.core.distributions import student_quantile
 from pannier.risk.revaluation.book import SETUP_COST, Book
-from pannier.risk.revaluation.pricers.formula import quadrature_nodes
+from pannier.risk.revaluation.pricers.between_laws import most_quadrature_nodes
 from pannier.risk.revaluation.pricers.inner_estimator import SCRAMBLES
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
-from pannier.risk.tail.probes import Probing
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.reference import ReferenceProfits, reference_profits
 from pannier.risk.tail.screening import screen
@@ -67,13 +66,8 @@ class SelfCheck:
 
     @property
     def uncertainties(self) -> Floats:
-        """The half-width of each error's interval, from both sources and from any probes."""
-        return np.hypot(np.hypot(self.path_half_widths, self.sampling_half_widths), self.reference.unmeasured)
-
-    @property
-    def fails_probes(self) -> bool:
-        """Whether they found an error above the tolerance, which the noise of the paths does not explain."""
-        return bool((self.reference.unmeasured > np.maximum(self.allowed, self.path_half_widths)).any())
+        """The half-width of each error's interval, from both sources."""
+        return np.hypot(self.path_half_widths, self.sampling_half_widths)
 
     @property
     def position_count(self) -> int:
@@ -99,27 +93,7 @@ def self_check(
 
     Without `may_refine` there is one round, which is enough to warn about a revaluation that will not be corrected.
     A tolerance that `has_leeway` may be loosened afterwards, so it needs less margin.
-    Where probes (`probes.py`) find too large an error, every sampled scenario is re-priced on its own market after all.
     """
-    arguments = scenarios, loss_sample, probabilities, tolerance, may_refine, has_leeway
-    if probing := Probing.of(book, scenarios):
-        result = _in_rounds(workers, probing.book, probing, *arguments)
-        if not result.fails_probes:
-            return result
-    return _in_rounds(workers, book, None, *arguments)
-
-
-def _in_rounds(
-    workers: Workers,
-    book: Book,
-    probing: Probing | None,
-    scenarios: ScenarioSet,
-    loss_sample: LossSample,
-    probabilities: Floats,
-    tolerance: float,
-    may_refine: bool,
-    has_leeway: bool,
-) -> SelfCheck:
     is_nested = book.valuation.revaluation == "nested"
     fewest_paths = max(_FIRST_PATHS, 4 * book.valuation.inner_paths * is_nested)
     sample_size, paths = SMALLEST_SAMPLE * (1 if may_refine else 4), fewest_paths
@@ -128,7 +102,7 @@ def _in_rounds(
     setup_cost = sum(position.reference_setup_cost for position in book.positions)
     # Any pricer but the formula without quadrature may have large errors in a few scenarios, even far below VaR.
     # `depth` is how far below VaR, in money, strata get a full sample. None leaves those losses as one stratum.
-    depth = None if all(quadrature_nodes(position.pricer) <= 1 for position in book.positions) else 0.0
+    depth = None if all(most_quadrature_nodes(position.pricer) <= 1 for position in book.positions) else 0.0
 
     def cost(sample_size: int, paths: int) -> float:
         indices = stratified_sample(loss_sample, probabilities, sample_size, depth)[0]
@@ -138,27 +112,20 @@ def _in_rounds(
         )
 
     indices, strata = stratified_sample(loss_sample, probabilities, sample_size, depth)
-    if (
-        may_refine
-        and not probing
-        and (screened := screen(workers, book, scenarios, indices, -loss_sample.losses[indices], paths))
-    ):
+    if may_refine and (screened := screen(workers, book, scenarios, indices, -loss_sample.losses[indices], paths)):
         result = _measure_errors(book, loss_sample, probabilities, tolerance, indices, paths, strata, screened)
         if (np.abs(result.errors) + result.uncertainties <= _SCREENING_GOAL * result.allowed).all():
             return result
     for round_ in range(_ROUNDS):
         indices, strata = stratified_sample(loss_sample, probabilities, sample_size, depth)
-        if probing:
-            reference = probing.reference(workers, scenarios, loss_sample, probabilities, indices, paths)
-        else:
-            reference = reference_profits(workers, 0.5, book, scenarios, indices, paths)
+        reference = reference_profits(workers, 0.5, book, scenarios, indices, paths)
         result = _measure_errors(book, loss_sample, probabilities, tolerance, indices, paths, strata, reference)
         # Each half-width over its goal, at the worst figure.
         path_ratio, sampling_ratio = (
             float((part / result.allowed).max()) / (_GOAL_WITH_LEEWAY if has_leeway else _GOAL)
             for part in (result.path_half_widths, result.sampling_half_widths)
         )
-        if not may_refine or round_ + 1 == _ROUNDS or max(path_ratio, sampling_ratio) <= 1 or result.fails_probes:
+        if not may_refine or round_ + 1 == _ROUNDS or max(path_ratio, sampling_ratio) <= 1:
             break
         if any(stratum.uses_donors for stratum in result.strata):
             depth = 2 * float(np.ptp(result.corrected.losses - loss_sample.losses))

@@ -45,6 +45,7 @@ class AgedStack:
     is_open: Bools
     covariance: Covariances
     vols: MovingVols | None
+    parts: Ints | None = None  # which of its fitted price's exponentials each term is, if any trade has such a price
 
     @property
     def variances(self) -> Floats:
@@ -106,4 +107,12 @@ def _stack(trades: Sequence[tuple[AgedTrade, MovingVols | None]], width: int) ->
         padded([each.is_unfixed & each.is_option for each in aged]),
         covariance,
         vols,
+        padded([parts_of(each) for each in aged]) if any(each.problem.smile_fits for each in aged) else None,
     )
+
+
+def parts_of(aged: AgedTrade) -> Ints:
+    """Returns the trade's row of `AgedStack.parts`."""
+    if not aged.problem.smile_fits or aged.unbucketed is not None:
+        return np.zeros(len(aged.terms), np.int64)
+    return aged.jacobian.links.part[aged.problem.covariance.first_links]

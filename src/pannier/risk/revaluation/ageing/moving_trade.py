@@ -57,11 +57,19 @@ class MovingTrade:
         """The trade's prices that have a smile along which a scenario's log returns move it."""
         aged, skewed = self.aged, risk_factors(self.valuation.market).skewed
         smiles = {at: skewed[name] for at, name in enumerate(aged.jacobian.names) if name in skewed}
-        # A fitted smile scales with its price, but for the floor under a geometric mean, which adds sums.
+        # A fitted smile scales with its price, but for the floor under a geometric mean.
         reading = aged.jacobian.smile
-        is_by_level = reading is not None and reading.strike is not None
-        is_by_level |= bool(aged.problem.smile_fits) and len(aged.problem.accrued) > 1
+        is_by_level = (reading is not None and reading.strike is not None) or self.has_floors
         return [at for at, smile in smiles.items() if smile.is_by_strike or is_by_level]
+
+    @property
+    def has_floors(self) -> bool:
+        """Whether it has a geometric mean of a fitted price, which its payoff then keeps above a floor."""
+        if not self.aged.problem.smile_fits:
+            return False
+        from pannier.problem.smiles.geometric import OnGeometricMeans  # it needs SciPy, which is slow to import
+
+        return isinstance(self.aged.problem.payoff, OnGeometricMeans)
 
     @functools.cached_property
     def moves(self) -> bool:

@@ -12,6 +12,7 @@ from pannier.market.market import risk_factors
 from pannier.market.volatility import Smile
 from pannier.problem.law.smile_reading import level_parts
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
+from pannier.risk.revaluation.ageing.moved_laws import moved_laws
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 
 _FIRST_KNOT = 0.005  # on an axis, for each of the main axes that there is
@@ -69,6 +70,7 @@ class MarketMoves(States):
         self.spacings = np.full(count, _FIRST_KNOT * min(count, 2))
         self.units = np.array([each.normal_vol or _USUAL_VOL for each in trade.aged.jacobian.processes])
         self.is_linear = self.is_shift  # so that a vol of zero can be shifted. Otherwise states are logarithms
+        self._prepared = dict[bytes, AgedTrade]()
 
     def of(self, moves: Floats) -> Floats:
         vols = moves[self.first_vol_row :]
@@ -77,10 +79,17 @@ class MarketMoves(States):
         return np.vstack([vols, self.trade.total_moves(moves)[self.trade.sliding]]) if self.trade.sliding else vols
 
     def trade_at(self, state: Floats) -> AgedTrade:
-        return self.trade.repriced(self._moves_at(state))
+        return self._prepared.pop(state.tobytes(), None) or self.trade.repriced(self._moves_at(state))
 
     def prepare(self, states: Floats) -> None:
-        self.trade.fit_together(np.transpose([self._moves_at(each) for each in states.T]))
+        states = states[:, states.any(axis=0)]  # today's law is known
+        if not states.size:
+            return
+        moves = np.transpose([self._moves_at(each) for each in states.T])
+        if (laws := moved_laws(self.trade, moves)) is None:
+            self.trade.fit_together(moves)
+        else:
+            self._prepared |= {states[:, at].tobytes(): laws.trade(at) for at in np.flatnonzero(laws.is_valid).tolist()}
 
     def _moves_at(self, state: Floats) -> Floats:
         vols, totals = np.split(state, [self.vol_count])
@@ -116,9 +125,9 @@ class ScaledMarketMoves(MarketMoves):
             self.units = np.array([trade.valuation.mean_vol(asset) for asset in self.assets])
 
     @property
-    def has_one_vol(self) -> bool:
-        """Whether nothing but one asset's vols changes the trade's law."""
-        return not self.trade.sliding and len(set(self.assets)) == 1
+    def total_vols(self) -> Floats:
+        """Each price's vol times the root of the time to the trade's last fixing."""
+        return np.maximum(self.vols * np.sqrt(self.trade.aged.jacobian.links.time.max()), 1e-6)
 
     def seen_from(self, state: Floats, states: Floats, moves: Floats) -> Floats:
         if not (self.smiles or self.is_shift) and self.vol_count:

@@ -15,7 +15,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -49,6 +49,16 @@ class Family:
     def deviations(self) -> Floats:
         """Each part's largest standard deviation, as a column."""
         return np.sqrt(self.covariances.diagonal(axis1=1, axis2=2).max(axis=0))[:, None]
+
+    def expansion(
+        self, moves: Floats, vols: Floats, centre: Floats, response: VolResponse | None
+    ) -> tuple[Floats, Floats, Callable[..., Iterator[DeviceArray]]]:
+        """Returns the multipliers of the `distinct` terms, the series' coefficients, and what yields its functions."""
+        multipliers, centre = self.distinct.multipliers(moves), centre[self.drivers]
+        if response is not None and self.drifts.size:
+            multipliers *= np.exp(self.drifts @ (vols[response.pairs].prod(axis=1) - 1))
+        indices, monomials = self.monomials(vols[self.drivers] - centre[:, None])
+        return multipliers, monomials, functools.partial(self.polynomials, centre=centre, indices=indices)
 
     def monomials(self, steps: Floats) -> tuple[list[tuple[int, ...]], Floats]:
         """Returns the α that the `steps` δ need, and δ^α for each. It is zero in a scenario that does without it."""

@@ -9,14 +9,16 @@ import numpy as np
 
 from pannier.core.errors import InputError
 from pannier.core.method import Method
+from pannier.cpu_fallback import compiled
 from pannier.market import bumps
 from pannier.market.market import Market, risk_factors
 from pannier.market.process import Process
 from pannier.market.risk_factors import RiskFactors
-from pannier.market.volatility import Smile
+from pannier.market.volatility import PriceMoves, Smile
 from pannier.problem.law.smile_reading import level_parts
 
 if TYPE_CHECKING:  # it needs SciPy, which is slow to import
+    from pannier.problem.smiles.moved import MovedPrice
     from pannier.problem.smiles.process import ConsistentPrice
 
 # What a scenario's move y in a price's vols means: they are multiplied by 1 + y, or y is added to its quoted vols.
@@ -44,6 +46,19 @@ class Valuation:
         default_factory=dict, init=False, compare=False, repr=False
     )
     _mean_vols: dict[str, float] = dataclasses.field(default_factory=dict, init=False, compare=False, repr=False)
+    _moved_prices: dict[tuple[str, bytes], "MovedPrice"] = dataclasses.field(
+        default_factory=dict, init=False, compare=False, repr=False
+    )
+
+    def moved_price(self, name: str, moves: PriceMoves) -> "MovedPrice":
+        """Returns a fitted price after these moves. Each is kept, so that the other trades share its fits."""
+        from pannier.problem.smiles.moved import MovedPrice
+
+        if (key := (name, np.array(moves).tobytes())) not in self._moved_prices:
+            price = cast("ConsistentPrice", risk_factors(self.market).fitted[name])
+            is_compiled = self.method.backend != "numpy" and compiled.why_unavailable() is None
+            self._moved_prices[key] = MovedPrice.of(price, moves, compiled.fit_smiles if is_compiled else None)
+        return self._moved_prices[key]
 
     def mean_vol(self, asset: str) -> float:
         """Returns the mean of the asset's quoted vols at the money, over its prices and their expiries."""

@@ -1,10 +1,11 @@
 """Replaces the many fixings of each price by a few lognormal terms: the nodes of a Gauss quadrature.
 
-A group is the terms of one sign that depend on the same risk factors. Each term has an abscissa in its group, and a
-weight in proportion to its forward, and the nodes are those of the Gauss rule for that discrete measure (Golub and
-Welsch 1969). A node's logarithm is the least-squares polynomial through the terms' logarithms, evaluated at the node.
-The nodes keep the sum's mean and variance in every scenario, and its skewness to leading order, so a scenario's cost
-does not depend on the number of fixings.
+A group is the terms of one sign that depend on the same risk factors. Under the consistent smile each of a fixing's
+exponentials has groups of its own. Each term has an abscissa in its group, and a weight in proportion to its forward,
+and the nodes are those of the Gauss rule for that discrete measure (Golub and Welsch 1969). A node's logarithm is the
+least-squares polynomial through the terms' logarithms, evaluated at the node. The nodes keep the sum's mean and
+variance in every scenario, and its skewness to leading order, so a scenario's cost does not depend on the number of
+fixings.
 
 A *term* is one weighted lognormal fixing that is still random at the VaR horizon.
 """
@@ -58,9 +59,10 @@ class _Groups:
     @classmethod
     def of(cls, stack: AgedStack) -> "_Groups":
         owner, place = at = np.nonzero(stack.is_open)
-        forwards, vols = stack.forwards[at], [stack.vols.sources[at]] if stack.vols else []
+        forwards, keys = stack.forwards[at], [stack.vols.sources[at]] if stack.vols else []
+        keys += [] if stack.parts is None else [stack.parts[at]]
         group, firsts = label_rows(
-            np.column_stack([*vols, stack.factor_rows[at], stack.powers[at], forwards < 0, owner])
+            np.column_stack([*keys, stack.factor_rows[at], stack.powers[at], forwards < 0, owner])
         )
         totals = np.bincount(group, forwards)
         shares = np.maximum(forwards / totals[group], _LEAST_SHARE)

@@ -29,7 +29,6 @@ from pannier.risk.revaluation.pricers.nested import NestedPricer
 from pannier.risk.revaluation.pricers.plain_average import PlainAverage
 
 _ANCHOR = 9  # over the first knot: the third
-_USUAL_COST = 800  # of three formulas on one price's fitted smile, in the units of `Pricer.cost`
 _COARSER = 4  # the anchors of one price are every second knot
 
 
@@ -58,9 +57,6 @@ class InterpolatedPricer:
                 assets = np.array(states.assets)
                 vol_axes = _axes([np.eye(len(assets))[assets == each] for each in dict.fromkeys(states.assets)])
         axes = _axes(np.split(np.diag(1 / states.spacings), np.cumsum(states.blocks)))
-        if isinstance(states, ScaledMarketMoves) and states.has_one_vol and vol_axes is not None:
-            # `vol_polynomial.py` mostly takes its place, so nothing is built yet.
-            return cls(states, build, axes, is_exact, {}, _USUAL_COST, vol_axes)
         unmoved = build(states.trade_at(np.zeros(len(axes))), backend)
         if isinstance(states, ScaledMarketMoves) and isinstance(unmoved, NestedPricer):
             build = functools.partial(_following_vols, trade.valuation, origin=unmoved)
@@ -68,50 +64,40 @@ class InterpolatedPricer:
         return cls(states, build, axes, is_exact, pricers, cost, vol_axes)
 
     @property
-    def moves_fitted_vols(self) -> bool:
-        """Whether the scenarios move the vols of a consistent smile, and each of its pricers can scale those."""
-        return isinstance(self.states, ScaledMarketMoves) and bool(self.states.vol_count)
+    def scaled_states(self) -> ScaledMarketMoves | None:
+        """Its states, if the scenarios change a consistent smile and each of its pricers can scale its vols."""
+        return self.states if isinstance(self.states, ScaledMarketMoves) else None
 
     @property
-    def one_vol_states(self) -> ScaledMarketMoves | None:
-        """Its states, if those are only the vols of one asset."""
-        return self.states if isinstance(self.states, ScaledMarketMoves) and self.states.has_one_vol else None
+    def origin(self) -> Pricer:
+        """The pricer of today's law."""
+        return self._pricers[np.zeros(len(self.axes)).tobytes()]
 
     def values(self, backend: Backend, moves: DeviceArray) -> DeviceArray:
-        def value(pricer: Pricer, own: Floats) -> Floats:
-            return on_host(backend, pricer.values(backend, backend.xp.asarray(own)))
-
-        return backend.xp.asarray(self.interpolated(backend, on_host(backend, moves), value, 1)[0])
-
-    def interpolated(
-        self, backend: Backend, moves: Floats, value: Callable[[Pricer, Floats], Floats], rows: int
-    ) -> Floats:
-        """Returns (rows, scenarios), from the `value` of each pricer in the moves as it sees them.
-
-        A point may have no market, though scenarios near it have one. They then try closer points, and then their own.
-        """
-        states, values, left = self.states.of(moves), np.zeros((rows, moves.shape[1])), np.arange(moves.shape[1])
+        """A point may have no market, though scenarios near it have one. They try closer points, and then their own."""
+        moves = on_host(backend, moves)
+        states, values, left = self.states.of(moves), np.zeros(moves.shape[1]), np.arange(moves.shape[1])
 
         def value_at(state: Floats, own: Ints) -> Floats:
-            return value(self._pricer_at(state, backend), self.states.seen_from(state, states[:, own], moves[:, own]))
+            seen = backend.xp.asarray(self.states.seen_from(state, states[:, own], moves[:, own]))
+            return on_host(backend, self._pricer_at(state, backend).values(backend, seen))
 
         if self.is_rough:
-            return values + value_at(np.zeros(len(states)), left)
+            return backend.xp.asarray(value_at(np.zeros(len(states)), left))
         for points in (self._on_vol_knots, self._on_lattice)[self.vol_axes is None :] * (not self.is_exact):
-            is_left, values[:, left] = np.zeros(moves.shape[1], bool), 0.0
+            is_left, values[left] = np.zeros(moves.shape[1], bool), 0.0
             for state, scenarios, weights in self._prepared(points(states[:, left], left)):
                 try:
                     self._pricer_at(state, backend)
                 except InputError:
                     is_left[scenarios] = True
                 else:
-                    for row, found in zip(values, np.atleast_2d(value_at(state, scenarios)), strict=True):
-                        np.add.at(row, scenarios, weights * found)
+                    np.add.at(values, scenarios, weights * value_at(state, scenarios))
             if not len(left := np.flatnonzero(is_left)):
                 break
         for state, scenarios, _ in self._prepared(_by_point(states[:, left], left, np.ones(len(left)))):
-            values[:, scenarios] = value_at(state, scenarios)
-        return values
+            values[scenarios] = value_at(state, scenarios)
+        return backend.xp.asarray(values)
 
     def _on_lattice(self, states: Floats, scenarios: Ints, axes: Floats | None = None) -> Iterator[Served]:
         axes = self.axes if axes is None else axes

@@ -26,7 +26,7 @@ from pannier.kernels.horizon import ScenarioConditioning
 from pannier.kernels.plans import Block, Sampler
 from pannier.payoffs.barrier import BarrierPayoff
 from pannier.payoffs.continuous_barrier import ContinuousBarrier
-from pannier.qmc.constructions import construct
+from pannier.qmc.constructions import Construction, construct
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host
 from pannier.risk.revaluation.ageing.vol_response import VolResponse
 from pannier.risk.revaluation.pricers.formula import FormulaPricer, formula
@@ -46,10 +46,19 @@ def nested(aged: AgedTrade, method: Method) -> InnerEstimator:
         forwards = forwards / np.abs(forwards).sum()
         construction = construct(aged.unfixed_covariance, method, forwards, direction=forwards)
         if construction.factor.inputs and construction.slopes is not None:
-            mixture = mixtures.defensive_mixture(np.empty((0, 0)), construction, np.abs(forwards))
-            sampler = residual_sampler(forwards, construction, mixture, method)
-            return _Preintegrated(aged, sampler, forwards, construction.slopes)
+            return preintegrated(aged, construction, method)
     return _Exact(formula(aged))
+
+
+def preintegrated(aged: AgedTrade, construction: Construction, method: Method) -> InnerEstimator:
+    """Returns an option's estimator, from a construction of its unfixed terms that has slopes."""
+    assert construction.slopes is not None
+    forwards = aged.terms.forwards[aged.is_unfixed]
+    forwards = forwards / np.abs(forwards).sum()
+    mixture = mixtures.defensive_mixture(np.empty((0, 0)), construction, np.abs(forwards))
+    return _Preintegrated(
+        aged, residual_sampler(forwards, construction, mixture, method), forwards, construction.slopes
+    )
 
 
 def reference_cost(aged: AgedTrade) -> float:
@@ -86,6 +95,7 @@ class NestedPricer:
 
     inner: InnerEstimator
     block: Block
+    base_value: float
     offset: float
     cost: float
     fading: tuple[float, float] | None
@@ -106,6 +116,10 @@ class NestedPricer:
         inputs = response.first_vol_row + len(response.pillars) * bool(response.vol_moves)
         return cls._with_base_value(aged, inner, inputs, base_value, paths, backend)
 
+    def on_other_paths(self, inner: PlainAverage, inputs: int, backend: Backend) -> "NestedPricer":
+        """Returns the pricer with another estimator of the same trade, which reads so many `inputs`."""
+        return self._with_base_value(inner.aged, inner, inputs, self.base_value, self.block.count, backend)
+
     @classmethod
     def _with_base_value(
         cls, aged: AgedTrade, inner: InnerEstimator, inputs: int, base_value: float, paths: int, backend: Backend
@@ -116,7 +130,14 @@ class NestedPricer:
         if isinstance(payoff, BarrierPayoff) and payoff.barrier is not None and not payoff.barrier.knocks_in:
             rebate = aged.problem.scale * payoff.barrier.rebate
             fading = (rebate, rough) if rough != rebate else None
-        return cls(inner, block, base_value - rough, 100 + reference_cost(aged) / inner.path_multiple * paths, fading)
+        return cls(
+            inner,
+            block,
+            base_value,
+            base_value - rough,
+            100 + reference_cost(aged) / inner.path_multiple * paths,
+            fading,
+        )
 
     def values(self, backend: Backend, log_returns: DeviceArray) -> DeviceArray:
         values = self.inner.means(backend, on_host(backend, log_returns), self.block)[0]

@@ -1,12 +1,13 @@
 """The mean of any payoff over *plain* inner paths, which sample every normal, in many scenarios at once.
 
-`term_series.py` writes each *term* (a weighted lognormal fixing) as a short sum of products: a *coefficient* that
-depends on the scenario, times a *basis* function of the path. Each row that the payoff reads (`payoff_rows.py`) is then
-one matrix product, whether the vols move or not.
+`term_series.py` or `law_series.py` writes each *term* (a weighted lognormal fixing) as a short sum of products: a
+*coefficient* that depends on the scenario, times a *basis* function of the path. Each row that the payoff reads
+(`payoff_rows.py`) is then one matrix product, whether the vols move or not.
 """
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,11 @@ from pannier.core.arrays import DeviceArray, Floats, Ints
 from pannier.core.method import Method
 from pannier.kernels.backend import Backend
 from pannier.kernels.plans import Block
+from pannier.problem.law.covariance import Covariance
 from pannier.qmc.constructions import construct
 from pannier.qmc.streams import make_stream
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, label_rows
+from pannier.risk.revaluation.ageing.law_series import DriverStates, LawFamily
 from pannier.risk.revaluation.ageing.term_series import Family, TermSeries
 from pannier.risk.revaluation.ageing.vol_response import VolResponse
 from pannier.risk.revaluation.pricers.inner_estimator import TABLE_CELLS, InnerEstimator, split_block
@@ -29,19 +32,17 @@ _TILE_SCENARIOS = 16  # the fewest in one matrix product, if there are so many: 
 
 
 class _Products(NamedTuple):
-    """A family's part in the rows. Entry e adds, to row `rows[e]`, a product for each α of `indices`.
+    """A family's part in the rows. Entry e adds, to row `rows[e]`, a product for each of the series' `functions`.
 
-    Its basis functions are the polynomials of the family's terms, weighted by `weights[e]`. Where there are `picks`,
+    Its basis functions are those of the family's terms, weighted by `weights[e]`. Where there are `picks`,
     each entry has only that one term, and `weights` is a column.
     """
 
-    family: Family
-    centre: Floats
-    indices: list[tuple[int, ...]]
+    functions: Callable[..., Iterator[DeviceArray]]
     rows: Ints
     picks: Ints | None
     weights: DeviceArray
-    coefficients: Floats  # (indices × entries, scenarios)
+    coefficients: Floats  # (functions × entries, scenarios)
 
     def bases(self, backend: Backend, polynomials: Sequence[DeviceArray]) -> list[DeviceArray]:
         if self.picks is None:
@@ -56,11 +57,29 @@ class PlainAverage(InnerEstimator):
 
     def __init__(self, aged: AgedTrade, method: Method, response: VolResponse | None = None) -> None:
         self.aged, self.series, self.payoff = aged, TermSeries.of(aged, response), payoff_rows(aged)
-        self.on_terms = self.payoff.weights[:, aged.problem.sum_index] * aged.terms.forwards
-        if self.series.families:
-            forwards = aged.terms.forwards[aged.is_unfixed][self.series.term_of]
-            self.factor = construct(self.series.covariance, method, forwards).factor
-            self.stream = make_stream(method, self.factor.inputs)
+        self.families: Sequence[Family | LawFamily] = self.series.families
+        self.on_terms, self.is_open = (
+            self.payoff.weights[:, aged.problem.sum_index] * aged.terms.forwards,
+            aged.is_unfixed,
+        )
+        if self.families:
+            self._construct(self.series.covariance, method, aged.terms.forwards[aged.is_unfixed][self.series.term_of])
+
+    def _construct(self, covariance: Covariance, method: Method, weights: Floats) -> None:
+        self.factor = construct(covariance, method, weights).factor
+        self.stream = make_stream(method, self.factor.inputs)
+
+    def on_states(self, states: DriverStates, method: Method) -> "PlainAverage":
+        """Returns a copy whose paths are those of the drivers' `states`, for use `with_families`."""
+        other = copy.copy(self)
+        other.is_open = states.is_open
+        other._construct(states.covariance, method, states.weights)
+        return other
+
+    def with_families(self, families: Sequence[LawFamily]) -> "PlainAverage":
+        other = copy.copy(self)
+        other.families = families
+        return other
 
     def means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
         response, count = self.series.response, log_returns.shape[1]
@@ -76,19 +95,19 @@ class PlainAverage(InnerEstimator):
         return self.aged.problem.scale * values
 
     def _means(self, backend: Backend, moves: Floats, vols: Floats, centre: Floats, block: Block) -> Floats:
-        xp, aged, count, is_settled = backend.xp, self.aged, moves.shape[1], ~self.aged.is_unfixed
+        xp, aged, count, is_settled = backend.xp, self.aged, moves.shape[1], ~self.is_open
         settled = self.on_terms[:, is_settled] @ aged.terms[is_settled].multipliers(moves)
         settled += (self.payoff.weights @ aged.problem.accrued)[:, None]
         self.payoff.fill(settled, moves, vols, self.series)
-        if not self.series.families:
+        if not self.families:
             known = xp.asarray(settled, dtype=backend.dtype)[:, :, None]
             payoffs = self.payoff.values(backend, [(each, xp.ones((1, 1), backend.dtype)) for each in known])
             return np.tile(backend.to_host(payoffs), (len(block.scrambles), 1))
-        products = [
-            each for family in self.series.families for each in self._products(backend, family, moves, vols, centre)
-        ]
+        products = [each for family in self.families for each in self._products(backend, family, moves, vols, centre)]
         # A row's settled amount is the coefficient of a basis function equal to 1.
-        rows = np.concatenate([np.arange(len(settled)), *(np.tile(each.rows, len(each.indices)) for each in products)])
+        rows = np.concatenate(
+            [np.arange(len(settled)), *(np.resize(each.rows, len(each.coefficients)) for each in products)]
+        )
         order, ends = rows.argsort(kind="stable"), np.cumsum(np.bincount(rows)).tolist()
         spans = list(itertools.starmap(slice, itertools.pairwise([0, *ends])))
         coefficients = np.vstack([settled, *(each.coefficients for each in products)])[order]
@@ -105,19 +124,16 @@ class PlainAverage(InnerEstimator):
         return backend.to_host(totals) / block.count
 
     def _products(
-        self, backend: Backend, family: Family, moves: Floats, vols: Floats, centre: Floats
+        self, backend: Backend, family: Family | LawFamily, moves: Floats, vols: Floats, centre: Floats
     ) -> list[_Products]:
-        multipliers, response = family.distinct.multipliers(moves), self.series.response
-        if response is not None and family.drifts.size:
-            multipliers *= np.exp(family.drifts @ (vols[response.pairs].prod(axis=1) - 1))
-        weights = self.on_terms[:, self.aged.is_unfixed][:, family.terms]
-        indices, monomials = family.monomials(vols[family.drivers] - centre[family.drivers, None])
+        multipliers, monomials, functions = family.expansion(moves, vols, centre, self.series.response)
+        weights = self.on_terms[:, self.is_open][:, family.terms]
         counts, found = np.count_nonzero(weights, axis=1), []
 
         def add(rows: Ints, picks: Ints | None, mixed: Floats, factors: Floats) -> None:
             coefficients = (monomials[:, None] * factors).reshape(-1, moves.shape[1])
             on_device = backend.xp.asarray(mixed, dtype=backend.dtype)
-            found.append(_Products(family, centre[family.drivers], indices, rows, picks, on_device, coefficients))
+            found.append(_Products(functions, rows, picks, on_device, coefficients))
 
         if len(rows := np.flatnonzero(counts == 1)):
             picks = np.abs(weights[rows]).argmax(axis=1)
@@ -131,10 +147,9 @@ class PlainAverage(InnerEstimator):
     def _bases(self, backend: Backend, products: Sequence[_Products], block: Block) -> DeviceArray:
         log_moves = backend.transform(self.factor, backend.normals(self.stream, block))
         bases = [backend.xp.ones((len(self.on_terms), block.count), backend.dtype)]
-        for family, group in itertools.groupby(products, lambda each: each.family):
-            first, *others = group
-            polynomials = list(family.polynomials(backend, log_moves, first.centre, first.indices))
-            bases += [basis for each in (first, *others) for basis in each.bases(backend, polynomials)]
+        for functions, group in itertools.groupby(products, lambda each: each.functions):
+            polynomials = list(functions(backend, log_moves))
+            bases += [basis for each in group for basis in each.bases(backend, polynomials)]
         return backend.xp.concatenate(bases)
 
 

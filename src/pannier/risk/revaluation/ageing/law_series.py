@@ -1,0 +1,146 @@
+"""Separates a simulated payoff's terms into what depends on the scenario and on the path, under the consistent smile.
+
+On one path of the drivers' Brownian motions, a fixing is a smooth function of its own price's state. So each *term* (a
+weighted lognormal) is interpolated, path by path, between its values under the laws of a few nodes. That keeps every
+forward exactly, and a scenario still costs one payoff for each path.
+
+The paths are those of the drivers under today's vols. If a law multiplies a driver's vol by r_j up to the time t_j,
+then with the decay α that driver is
+
+    y′(t_i) = r_i y(t_i) + Σ_{j < i} (r_j − r_{j+1}) exp(−α (t_i − t_j)) y(t_j),
+
+and r changes only at the quoted expiries. A *family* is the terms that have the same prices and risk factors.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pannier.core.arrays import Bools, DeviceArray, Floats, Ints
+from pannier.kernels.backend import Backend
+from pannier.problem.law.covariance import Covariance
+from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms, label_rows
+from pannier.risk.revaluation.ageing.moved_laws import MovedLaws
+
+_BLOCK = 128  # terms whose logarithms come from one matrix product, which reads only the states that they need
+
+
+class Nodes(NamedTuple):
+    """The `laws` at the nodes, and what gives their `weights` in scenarios with given moves: (nodes, scenarios)."""
+
+    laws: MovedLaws
+    weights: Callable[[Floats], Floats]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DriverStates:
+    """The states of the drivers that a trade's laws need: those that it observes, and those where a vol changes.
+
+    `covariance` has a term for each. The trade's terms that fix after the horizon are those that `is_open` marks.
+    """
+
+    aged: AgedTrade
+    is_open: Bools
+    covariance: Covariance
+    is_knot: Bools
+
+    @classmethod
+    def of(cls, aged: AgedTrade, horizon: float) -> "DriverStates":
+        whole, drivers = aged.problem.covariance, aged.problem.covariance.drivers
+        middles = horizon + drivers.times - drivers.lengths / 2
+        spans = np.transpose([curve.segments(middles) for curve in aged.jacobian.curves])
+        is_used = np.zeros(drivers.vols.shape, bool)
+        is_used[whole.step, whole.driver] = True
+        is_knot = (np.diff(spans, axis=0, append=spans[-1:]) != 0) & (is_used[::-1].cumsum(axis=0)[::-1] > 0)
+        is_used[0] = is_knot[0] = False
+        step, driver = np.nonzero(is_used | is_knot)
+        drivers = dataclasses.replace(drivers, vols=np.where(drivers.vols > 0, drivers.vols, 1.0))
+        covariance = Covariance(drivers, np.arange(len(step)), driver, step, np.ones(len(step)))
+        return cls(
+            aged,
+            (np.bincount(whole.term, whole.step) > 0) & (aged.terms.forwards != 0),
+            covariance,
+            is_knot[step, driver],
+        )
+
+    @property
+    def weights(self) -> Floats:
+        """How much each state moves the trade's sums."""
+        grid = self.aged.problem.covariance.to_grid(self.aged.terms.forwards[:, None])
+        return grid[self.covariance.step, self.covariance.driver, 0]
+
+    def loadings(self, laws: MovedLaws, terms: Ints) -> tuple[Ints, Floats]:
+        """Returns the states that these rising terms need, and their logarithms' loadings: (laws, terms, states)."""
+        whole, own, drivers = self.aged.problem.covariance, self.covariance, self.covariance.drivers
+        links = np.flatnonzero(np.isin(whole.term, terms))
+        gaps = whole.step[links, None] - own.step
+        link, state = np.nonzero(
+            (whole.driver[links, None] == own.driver) & ((gaps == 0) | ((gaps > 0) & self.is_knot))
+        )
+        link, step, driver, ratios = links[link], own.step[state], own.driver[state], laws.vols / drivers.vols
+        later = ratios[:, np.minimum(step + 1, whole.step[link]), driver] * (step < whole.step[link])
+        fading = np.exp(drivers.decay[driver] * (drivers.times[step] - drivers.times[whole.step[link]]))
+        amounts = (
+            (ratios[:, step, driver] - later) * fading * laws.loadings[:, link] * self.aged.jacobian.links.power[link]
+        )
+        needed, column = np.unique(state, return_inverse=True)
+        table = np.zeros((len(laws), len(terms), len(needed)))
+        np.add.at(table, (np.arange(len(laws))[:, None], terms.searchsorted(whole.term[link]), column), amounts)
+        return needed, table
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LawFamily:
+    """The `terms`, by their places among the open ones. `labels` and `distinct` are as in `term_series.Family`.
+
+    Each of `blocks` has some of the terms' `DriverStates.loadings`, and `levels` their values where those states are 0,
+    over today's forwards.
+    """
+
+    terms: Ints
+    labels: Ints
+    distinct: ScenarioTerms
+    weights: Callable[[Floats], Floats]
+    blocks: list[tuple[Ints, Floats]]
+    levels: Floats
+
+    def expansion(self, moves: Floats, *_: object) -> tuple[Floats, Floats, Callable[..., Iterator[DeviceArray]]]:
+        """As in `term_series.Family`, with a function of the path for each node."""
+        return self.distinct.multipliers(moves), self.weights(moves), self._at_nodes
+
+    def _at_nodes(self, backend: Backend, states: DeviceArray) -> Iterator[DeviceArray]:
+        needed = [states[backend.constant(rows)] for rows, _ in self.blocks]
+        for node, levels in enumerate(self._levels):
+            logs = [backend.constant(table)[node] @ own for (_, table), own in zip(self.blocks, needed, strict=True)]
+            yield backend.terms(levels, logs[0] if len(logs) == 1 else backend.xp.concatenate(logs))
+
+    @functools.cached_property
+    def _levels(self) -> list[Floats]:
+        return list(self.levels)  # the same objects each time, of which a device keeps its copies
+
+
+def law_families(states: DriverStates, nodes_of: Callable[[tuple[int, ...]], Nodes]) -> list[LawFamily]:
+    """`nodes_of` gives the nodes for the terms whose law depends on these prices of the trade."""
+    aged, opened, families = states.aged, np.flatnonzero(states.is_open), []
+    jacobian, links = aged.jacobian, aged.jacobian.links
+    depends = np.zeros((len(aged.terms), len(jacobian.names) + 1), bool)  # the last column is for no exchange rate
+    depends[links.term, links.price] = depends[links.term, jacobian.quanto_driver[links.price]] = True
+    labels = label_rows(np.hstack([depends[:, :-1], aged.terms.factor_rows])[opened])[0]
+    for own in np.split(labels.argsort(kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
+        terms = opened[own]
+        laws, weights = nodes_of(tuple(np.flatnonzero(depends[terms[0], :-1]).tolist()))
+        blocks = [states.loadings(laws, terms[first : first + _BLOCK]) for first in range(0, len(terms), _BLOCK)]
+        variances = np.hstack([_variances(states.covariance, *each) for each in blocks])
+        levels = laws.forwards[:, terms] / aged.terms.forwards[terms] * np.exp(variances / -2)
+        alike, firsts = label_rows(aged.terms.elasticities[terms])
+        families.append(LawFamily(own, alike, aged.terms[terms[firsts]], weights, blocks, levels))
+    return families
+
+
+def _variances(covariance: Covariance, states: Ints, loadings: Floats) -> Floats:
+    first, second = (each.ravel() for each in np.meshgrid(states, states))
+    matrix = covariance.between_links(first, second).reshape(len(states), -1)
+    return ((loadings @ matrix) * loadings).sum(axis=2)

@@ -1,0 +1,86 @@
+"""Simulates a trade under each sampled scenario's own fit of the consistent smile.
+
+All the laws share one construction of the drivers' paths (`law_series.py`), which would cost more than the paths
+themselves if each had its own. Every value is an unbiased estimate under its scenario's law.
+"""
+
+import functools
+
+import numpy as np
+
+from pannier.core.arrays import Floats
+from pannier.kernels.backend import Backend
+from pannier.qmc.constructions import Construction, construct
+from pannier.qmc.stages import dense_map
+from pannier.risk.revaluation.ageing.law_series import DriverStates, Nodes, law_families
+from pannier.risk.revaluation.ageing.moved_laws import MovedLaws
+from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
+from pannier.risk.revaluation.ageing.state_polynomial import StatePolynomial
+from pannier.risk.revaluation.ageing.states import ScaledMarketMoves
+from pannier.risk.revaluation.pricers.between_laws import NoNodesError, can_interpolate_paths, node_weights
+from pannier.risk.revaluation.pricers.nested import preintegrated
+from pannier.risk.revaluation.pricers.plain_average import PlainAverage
+
+_TOLERANCE = 2e-3  # of a `StatePolynomial` that is only a control variate
+_PATHS_SAVED, _FEWEST_PATHS = 32, 16  # in the difference from that control
+_TOGETHER = 16  # laws whose tables are held at once
+_MOST_DENSE = 1 << 16  # terms times states, above which each law had better have a sparse construction of its own
+
+
+def simulate_on_laws(
+    trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int, values: Floats
+) -> None:
+    """Fills in the missing `values`, (scrambles, scenarios), if the trade allows it."""
+    if can_interpolate_paths(trade):
+        values[:] = _plain(trade, laws, moves, backend, paths)
+    elif trade.aged.is_option and not trade.aged.is_simulated:
+        missing = np.flatnonzero(np.isnan(values).any(axis=0))
+        values[:, missing] = _preintegrated(trade, laws[missing], moves[:, missing], backend, paths)
+
+
+def _preintegrated(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats | float:
+    """The normal that is integrated exactly is the one along today's gradient. Any would leave no bias."""
+    aged, method, states = trade.aged, trade.valuation.method, DriverStates.of(trade.aged, trade.valuation.horizon)
+    terms, weights = np.flatnonzero(aged.is_unfixed), states.weights
+    if len(terms) * len(weights) > _MOST_DENSE:
+        return np.nan
+    common, values = construct(states.covariance, method, weights, direction=weights), []
+    if common.slopes is None or not (common.slopes.any() and common.factor.inputs and common.complete):
+        return np.nan
+    for first in range(0, len(laws), _TOGETHER):
+        needed, loadings = states.loadings(laws[first : first + _TOGETHER], terms)
+        for at, (slopes, columns) in enumerate(
+            zip(loadings @ common.slopes[needed], loadings @ common.columns[needed], strict=True), first
+        ):
+            if not np.array_equal((own := laws.trade(at)).is_unfixed, aged.is_unfixed):  # a vol has become zero
+                return np.nan
+            construction = Construction(dense_map(columns), slopes, (columns * columns).sum(axis=1), False, columns)
+            values.append(preintegrated(own, construction, method).reference(backend, moves[:, [at]], paths))
+    return np.hstack(values)
+
+
+def _plain(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats:
+    """The paths between a few of these laws are a control variate, so that each law itself needs few paths."""
+    method, states = trade.valuation.method, ScaledMarketMoves(trade)
+    drivers, held = DriverStates.of(trade.aged, trade.valuation.horizon), PlainAverage(trade.aged, method)
+    common, unmoved = held.on_states(drivers, method), np.zeros((len(moves), 1))
+
+    @functools.cache
+    def nodes_of(prices: tuple[int, ...]) -> Nodes:
+        if (polynomial := StatePolynomial.of(states, states.of(moves), _TOLERANCE, prices)) is None:
+            raise NoNodesError
+        return Nodes(laws.after_today()[polynomial.nodes + 1], functools.partial(node_weights, states, polynomial))
+
+    def exact(own: slice, count: int) -> Floats:
+        nodes = Nodes(laws[own], lambda given: np.eye(given.shape[1]))
+        return common.with_families(law_families(drivers, lambda _: nodes)).reference(backend, moves[:, own], count)
+
+    parts = [slice(first, first + _TOGETHER) for first in range(0, len(laws), _TOGETHER)]
+    try:
+        control, few = common.with_families(law_families(drivers, nodes_of)), max(_FEWEST_PATHS, paths // _PATHS_SAVED)
+    except NoNodesError:
+        return np.hstack([exact(own, paths) for own in parts])
+    values = control.reference(backend, np.hstack([unmoved, moves]), paths)
+    rest = np.hstack([exact(own, few) for own in parts]) - control.reference(backend, moves, few)
+    # Today's value has nearly the paths of `held`, so with this term their errors mostly cancel in a profit.
+    return values[:, 1:] + rest + (held.reference(backend, unmoved, paths) - values[:, :1])
