@@ -1,15 +1,20 @@
 """A record that is built directly is the one that pydantic builds, and what pydantic refuses is left to it."""
 
+import dataclasses
 import datetime
+import itertools
 import random
+from typing import Annotated
 
 import pytest
-from pydantic import ValidationError
+from pydantic import AfterValidator, Field, ValidationError
 
 import pannier as pn
+from pannier.contracts.legs import Legs
 from pannier.contracts.trades import TRADE_TYPES
 from pannier.core.checks.direct import built_directly
-from pannier.core.checks.spec import validator
+from pannier.core.checks.fields import Number
+from pannier.core.checks.spec import parse, spec, validator
 
 RULES = {
     "start": ["2027-01-04", datetime.date(2027, 1, 4), 20270104, 0.5, None, "soon"],
@@ -95,3 +100,53 @@ def test_an_iterator_is_left_unread():
     times = iter([0.5, 1.0])
     assert built_directly(pn.Average, {"asset": "WTI", "schedule": times}) is None
     assert list(times) == [0.5, 1.0]
+
+
+def test_an_iterator_within_a_table_is_read_once():
+    rule = {"start": "2027-01-04", "end": "2027-01-06", "calendar": iter(["2027-01-05"])}
+    leg = parse(pn.Average, {"asset": "WTI", "schedule": rule, "mean": "Geometric"}, "leg")
+    assert [day.day for day in leg.schedule] == [4, 6]
+
+
+def test_a_default_factory_is_called_for_each_record():
+    @spec
+    class Ticket:
+        number: Number = dataclasses.field(default_factory=itertools.count().__next__)
+
+    assert parse(Ticket, {}, "").number < parse(Ticket, {}, "").number
+
+
+def test_a_default_may_be_given_as_pydantics_field():
+    @spec
+    class Capped:
+        cap: Number = Field(default=1.0, description="The most that it pays.")
+
+    assert parse(Capped, {}, "").cap == 1.0
+
+
+def only_one(legs):
+    if len(legs) > 1:
+        raise pn.InputError("give one leg")
+    return legs
+
+
+@spec
+class OneLeg:
+    legs: Annotated[Legs, AfterValidator(only_one)]
+
+
+@spec
+class Asserting:
+    cap: Number
+
+    def __post_init__(self):
+        assert self.cap > 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "data"),
+    [(OneLeg, {"legs": [{"asset": "A", "schedule": [1.0]}] * 2}), (Asserting, {"cap": -1})],
+)
+def test_the_further_checks_of_a_plug_in_are_not_skipped(kind, data):
+    with pytest.raises(pn.InputError):
+        parse(kind, data, "")
