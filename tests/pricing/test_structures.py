@@ -93,6 +93,15 @@ def test_a_book_of_collars_is_tightened_in_a_few_batches(keys, monkeypatch):
     assert sum(map(len, batches)) > 3 * len(batches) > 0
 
 
+def test_a_spread_of_nearly_worthless_options_is_tightened_too():
+    market = pn.Market({"A": pn.Black(70, 0.4), "B": pn.Black(60, 0.35)}, 0.8)
+    crack = pn.Average("A", np.linspace(0.8, 0.9, 8)) - pn.Average("B", np.linspace(0.8, 0.9, 8))
+    low, high = (pn.Call(crack, strike, far_strike=True) for strike in (400, 404))
+    spread, gross = pn.price(low - high, market), pn.price(low + high, market).value
+    assert spread.converged
+    assert (spread.high - spread.low) / 2 <= 1e-5 * max(spread.value, gross / 10)
+
+
 def test_the_tolerance_applies_to_the_net_value():
     spread = pn.price(pn.Call(LEG, 70) - CALL, MARKET, sampled(1, rtol=0.05))
     assert spread.converged

@@ -64,12 +64,15 @@ class SumOfParts:
         if not self.excess > 1 or (method := self.method).paths is not None:
             return []
         values, half_widths = _figures(self.prices)
-        # The relative tolerance and any absolute one have equal shares of the sum's.
-        allowed = _MARGIN * self._allowed(values) / (1 if method.atol is None else 2)
+        allowed = _MARGIN * self._allowed(values)
         gross = np.maximum((np.abs(values) * self.counted).sum(axis=0), 1e-200)
-        rtol = _rounded_down((allowed / gross).min(), _MARGIN * _LEAST_NET_SHARE * method.rtol or 1.0)
-        rtol = max(min(rtol, method.rtol), TIGHTEST_RTOL[method.precision])
-        atol = None if method.atol is None else _rounded_down(allowed.min() / len(values), 1.0)
+        share = 1.0 if method.atol is None else 0.5  # the most of `allowed` that the parts' rtol takes
+        rtol = _rounded_down(share * (allowed / gross).min(), _MARGIN * _LEAST_NET_SHARE * method.rtol or 1.0)
+        rtol = float(max(min(rtol, method.rtol), TIGHTEST_RTOL[method.precision]))  # and not a `DefaultTolerance`
+        if method.atol is None:  # the default would stop a tiny part too soon, but a ladder's far strikes may need it
+            atol = None if self.trade.ladder else 0.0
+        else:
+            atol = _rounded_down(np.maximum(allowed - rtol * gross, share * allowed).min() / len(values), 1.0)
         is_wide = (self.counted & (half_widths > np.maximum(rtol * np.abs(values), atol or 0.0))).any(axis=1)
         tighter = dataclasses.replace(method, rtol=rtol, atol=atol)
         return [(at, tighter) for at in np.flatnonzero(is_wide).tolist() if self.prices[at].converged]
