@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from pannier.backends.selection import open_backend, resolve
 from pannier.contracts.trades import Trade
 from pannier.core.caveats import Caveat, HeldWarning, gathering_caveats, holding_warnings, release, report
-from pannier.core.collector import collector_paused, collector_resumed
+from pannier.core.collector import collect_if_overdue, collector_paused, collector_resumed
 from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
@@ -110,6 +110,7 @@ class _BatchRun:
                 for at, price, caveats in stack:
                     finish(left[at], price, caveats)
                 self.done += len(stack)
+                collect_if_overdue()
                 if stack:
                     _report_price(self.progress, self.done / self.count, stack[-1].price)
         for index in [index for index in left if index not in outcomes]:
@@ -127,6 +128,7 @@ class _BatchRun:
 
     def _report(self) -> ProgressCallback | None:
         """Reports the share that is done, and returns the callback for one more trade."""
+        collect_if_overdue()
         return share_of(self.progress, self.done, self.count)
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from pannier.contracts.positions import Position
 from pannier.contracts.trades import Trade
 from pannier.core.caveats import Caveat, HeldWarning, holding_warnings, report
-from pannier.core.collector import collector_resumed
+from pannier.core.collector import collect_if_overdue, collector_resumed
 from pannier.core.errors import InputError
 from pannier.core.method import Method
 from pannier.core.progress import ProgressCallback, share_of
@@ -97,6 +97,7 @@ class GreeksBatch:
 
     def _report(self) -> ProgressCallback | None:
         """Reports the share that is done, and returns the callback for one more trade."""
+        collect_if_overdue()
         return share_of(self.progress, self.done, self.count)
 
     def _report_value(self, group: Sequence[Tabled]) -> None:
