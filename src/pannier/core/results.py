@@ -144,7 +144,8 @@ class Price(Estimate):
     periods: tuple[PeriodEstimate, ...] | None = dataclasses.field(default=None, kw_only=True, metadata=OPTIONAL)
 
     def to_dict(self) -> dict[str, Any]:
-        own = self.__dict__
+        """Returns the result as the commands print it."""
+        own = self.__dict__  # one from `unbiased_price` holds only the required fields, which are plain already
         return own.copy() if len(own) == _REQUIRED_FIELDS and type(self.value) is float else super().to_dict()
 
 

@@ -78,6 +78,7 @@ class Interleaving(Generic[_Result]):
             self._resume(each)
 
     def _timed(self, works: Iterator[StackWork[_Result]]) -> Iterator[StackWork[_Result]]:
+        """Yields `works`, and adds the time to make each to `preparing_seconds`, less any that `poll` took."""
         while True:
             started = time.perf_counter() - self._advancing_seconds
             if (work := next(works, None)) is None:

@@ -136,6 +136,6 @@ def _figures(prices: Sequence[Price]) -> tuple[Floats, Floats]:
 
 
 def _rounded_down(tolerance: float, usual: float) -> float:
-    """To `usual` times a power of √2, so that a book's sums have few tolerances between them."""
+    """Rounds down to `usual` times a power of √2, so that a book's sums have few tolerances between them."""
     steps = math.floor(2 * math.log2(max(tolerance / usual, 1e-300)) + 1e-9)  # rounding must not cost a step
     return float(usual * 2 ** (steps / 2))

@@ -35,7 +35,7 @@ _DENSE_UNLESS_SEPARABLE = 144
 _DENSE_BEFORE_KRONECKER = 1_024
 
 _MOST_COARSE_FOR_ASSETS = 256  # the limit on the leading normals that are rotated in order to rank the assets
-_CACHED_ROWS = 256
+_CACHED_ROWS = 256  # updated at a time, so that the temporary array stays in the processor's cache
 _COLUMN_CELLS = 1 << 22  # the most entries to hold when forming a factor's columns as a dense matrix
 
 

@@ -72,7 +72,10 @@ class _Filling:
 
 
 class _Placed(NamedTuple):
-    """A trade's underlying, of `size` terms. Its `member` has no row yet."""
+    """A trade's underlying, of `size` terms. Its `member` has no row yet.
+
+    If it `is_for_any_strike`, as where no smile is read, trades with the same `payoff_key` can reuse it.
+    """
 
     underlying: PlainUnderlying | Reduced
     size: int

@@ -108,7 +108,8 @@ def _held_contracts(leg: Average, years: Years, market: Market, field: str) -> l
     """The place in the strip of each fixing's contract. A contract is held up to and including its roll date."""
     strip, times = risk_factors(market).strips[leg.asset], years.times
     first, rolls = roll_times(leg, years, market, field)
-    ends = [-math.inf] * (first + leg.nearby - 1) + [roll + SAME_TIME for roll in rolls]  # of each place's time
+    # The last time at which each contract is held. Those before the first to be held have minus infinity.
+    ends = [-math.inf] * (first + leg.nearby - 1) + [roll + SAME_TIME for roll in rolls]
     held = list(map(bisect_left, itertools.repeat(ends), times))
     if bisect_left(ends, years.last) >= len(strip.names):
         beyond = min(time for time, place in zip(times, held, strict=True) if place >= len(strip.names))
