@@ -48,6 +48,18 @@ def market(vols: str) -> pn.Market:
     return pn.Market(assets, 0.8, 0.03, smile=vols.partition(",")[0] if "," in vols else "auto")
 
 
+def desk_trades(smile: str, count: int) -> tuple[Sequence, pn.Market]:
+    """Unless they are `flat`, each price's vols get a smile around its own."""
+    job, shape = desk_book(), ssvi(0.34 + 1e-12 * next(_NUDGES), -0.2)
+    for asset in job["market"]["assets"].values() if smile != "flat" else ():
+        for price in asset.get("contracts", {"": asset}).values():
+            vols = [(price["vol"] * shape[2] / shape[2, 6]).tolist()]
+            price["vol"] = {"times": [price.get("expiry", 2.0)], "vols": vols, "moneyness": MONEYNESS.tolist()}
+    job["market"]["smile"] = "auto" if smile == "flat" else smile
+    loaded = pn.load(job | {"trades": job["trades"][:count]})
+    return loaded.trades, loaded.market
+
+
 @functools.cache
 def books() -> dict[str, list]:
     a, b = (pn.Average(name, 0.4 + np.arange(21) / 252) for name in "AB")
@@ -118,12 +130,16 @@ def rows() -> Iterator[Row]:
     ):
         yield from itertools.starmap(row, itertools.product(vols, own, moves))
 
-    def desk(**options: object) -> object:
-        job = pn.load(desk_book() | {"trades": desk_book()["trades"][:DESK_TRADES]})
-        return pn.value_at_risk(job.trades, job.market, pn.Method(threads=1), **options)
+    def desk(smile: str, count: int, **options: object) -> object:
+        return pn.value_at_risk(*desk_trades(smile, count), pn.Method(threads=1), **options)
 
     own = functools.partial(shifted, tuple(desk_book()["market"]["assets"]), DESK_SCENARIOS)
-    yield Row(("the desk's", f"{DESK_TRADES} desk trades", f"vol_shifts, {DESK_SCENARIOS} scenarios"), desk, own)
+    for smile, count in (("flat", DESK_TRADES), ("by_strike", DESK_TRADES), ("consistent", DESK_TRADES // 10)):
+        for source, options in (
+            (f"vol_shifts, {DESK_SCENARIOS} scenarios", own),
+            ("vol_of_vol, 65,536 scenarios", harder["vol_of_vol, 65,536 scenarios"]),
+        ):
+            yield Row((smile, f"{count} desk trades", source), functools.partial(desk, smile, count), options)
 
 
 def measured(row: Row) -> list[object]:

@@ -15,7 +15,8 @@ from pannier.risk.revaluation.profits import host_log_returns
 from pannier.risk.revaluation.workers import Workers
 from pannier.risk.scenarios.scenario_set import ScenarioSet
 
-_MOST_SCENARIOS, _MOST_CELLS = 1 << 16, 1 << 23  # of the sample of moves to which they are fitted
+_EVEN, _SMALL_SAMPLE = 8_192, 256  # scenarios in the two even samples
+_DRAWN = 4_096  # scenarios at a time
 _TRADES_PER_TASK = 32
 
 
@@ -44,11 +45,10 @@ def with_law_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -> tu
     }
     if not (lattices and scenarios.share_valuation(book.valuation)):
         return book, scenarios
-    count = min(scenarios.count, _MOST_SCENARIOS, _MOST_CELLS // book.input_count)
-    moves = host_log_returns(workers, scenarios.generator, np.arange(count) * scenarios.count // count)
     listed = [(pricer, book.rows[at]) for at, pricer in lattices.items()]
     tasks = [listed[first : first + _TRADES_PER_TASK] for first in range(0, len(listed), _TRADES_PER_TASK)]
-    found = (each for own in workers.map(_fitted, (moves, scenarios.count), tasks, 0.1, is_python=True) for each in own)
+    shared = *_samples(workers, scenarios), scenarios.count
+    found = (each for own in workers.map(_fitted, shared, tasks, 0.1, is_python=True) for each in own)
     pricers = {at: pricer for at, pricer in zip(lattices, found, strict=True) if pricer is not None}
     if (searched := scenarios.fitted_book) is not None and searched.valuation == book.valuation:
         far = {
@@ -59,10 +59,24 @@ def with_law_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -> tu
     return _with_pricers(book, pricers), scenarios
 
 
+def _samples(workers: Workers, scenarios: ScenarioSet) -> tuple[Floats, Floats]:
+    """Returns the moves of an even sample of the scenarios with the extreme ones added, and of a small even sample."""
+    count, wide, small = scenarios.count, [], []
+    for indices in np.array_split(np.arange(count), -(-count // _DRAWN)):
+        moves = host_log_returns(workers, scenarios.generator, indices)
+        # An odd stride, since every 2ᵏth Sobol' point falls in one corner.
+        is_wide, is_small = (indices % (count // size | 1) == 0 for size in (_EVEN, _SMALL_SAMPLE))
+        is_wide[moves.argmin(axis=1)] = is_wide[moves.argmax(axis=1)] = True
+        wide.append(moves[:, is_wide])
+        small.append(moves[:, is_small])
+    return np.hstack(wide), np.hstack(small)
+
+
 def _fitted(
-    shared: tuple[Floats, int], task: Sequence[tuple[InterpolatedPricer, Ints]], backend: Backend
+    shared: tuple[Floats, Floats, int], task: Sequence[tuple[InterpolatedPricer, Ints]], backend: Backend
 ) -> list[BetweenLaws | None]:
-    return [between_laws(lattice, shared[0][rows], shared[1], backend) for lattice, rows in task]
+    wide, small, count = shared
+    return [between_laws(lattice, wide[rows], small[rows], count, backend) for lattice, rows in task]
 
 
 def _with_pricers(book: Book, pricers: dict[int, BetweenLaws]) -> Book:

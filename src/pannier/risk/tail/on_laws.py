@@ -41,7 +41,7 @@ def simulate_on_laws(
 def _preintegrated(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats | float:
     """The normal that is integrated exactly is the one along today's gradient. Any would leave no bias."""
     aged, method, states = trade.aged, trade.valuation.method, DriverStates.of(trade.aged, trade.valuation.horizon)
-    terms, weights = np.flatnonzero(aged.is_unfixed), states.weights
+    terms, weights = np.flatnonzero(aged.is_unfixed), states.gradients[0]
     if len(terms) * len(weights) > _MOST_DENSE:
         return np.nan
     common, values = construct(states.covariance, method, weights, direction=weights), []

@@ -25,6 +25,7 @@ from pannier.problem.law.covariance import Covariance
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms, label_rows
 from pannier.risk.revaluation.ageing.moved_laws import MovedLaws
 
+_FEW_SUMS, _LEAD = 8, 30.0
 _BLOCK = 128  # terms whose logarithms come from one matrix product, which reads only the states that they need
 
 
@@ -66,11 +67,24 @@ class DriverStates:
             is_knot[step, driver],
         )
 
-    @property
-    def weights(self) -> Floats:
-        """How much each state moves the trade's sums."""
-        grid = self.aged.problem.covariance.to_grid(self.aged.terms.forwards[:, None])
-        return grid[self.covariance.step, self.covariance.driver, 0]
+    @functools.cached_property
+    def gradients(self) -> Floats:
+        """How much each state moves each of the trade's sums, or their total if they are many: (sums, states)."""
+        problem, count = self.aged.problem, len(self.aged.problem.accrued)
+        is_in = problem.sum_index[:, None] == np.arange(count) if count <= _FEW_SUMS else 1.0
+        grid = problem.covariance.to_grid(self.aged.terms.forwards[:, None] * is_in)
+        return grid[self.covariance.step, self.covariance.driver].T
+
+    def led_by_sums(self) -> tuple[Covariance, Floats]:
+        """Returns the covariance with a term after the states for each gradient, and the terms' weights in a PCA.
+
+        The gradients outweigh the states, so the first normals move the sums, as they would in a PCA of the fixings.
+        """
+        own, gradients = self.covariance, self.gradients[self.gradients.any(axis=1)]
+        sizes, (sums, states) = np.abs(gradients).sum(axis=1), np.nonzero(gradients)
+        added = own.size + sums, own.driver[states], own.step[states], gradients[sums, states] / sizes[sums]
+        links = map(np.append, (own.term, own.driver, own.step, own.loading), added)
+        return Covariance(own.drivers, *links), np.append(np.abs(gradients).sum(axis=0), _LEAD * sizes)
 
     def loadings(self, laws: MovedLaws, terms: Ints) -> tuple[Ints, Floats]:
         """Returns the states that these rising terms need, and their logarithms' loadings: (laws, terms, states)."""

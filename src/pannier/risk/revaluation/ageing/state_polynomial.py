@@ -21,11 +21,11 @@ from pannier.risk.revaluation.ageing.states import ScaledMarketMoves
 _MOST_NODES = 128
 _FARTHEST = 1.0  # of a coordinate, which is a factor of e² in a vol. A fit beyond that may change abruptly
 _PRICE_UNIT = 6.0  # total vols: a price's move by this changes its law about as much as a factor of e² in its vols
-_RATIO_SCALE = 0.7  # of the logarithm of two prices' ratio of vols, where that of a vol has 0.5
+_SPREAD_SCALE, _BASKET_SCALE = 0.7, 0.2  # of the logarithm of two prices' ratio of vols, where that of a vol has 0.5
 _GROSS_SHARE = 1e-3  # of the variance if nothing offset, which is added so that a sum whose terms cancel has one
 _USUAL_REACH = 3.0  # standard deviations. Scenarios beyond them are rare, and are allowed larger errors
 _EVEN, _OUTERMOST = 512, 256  # the scenarios among which the nodes are sought
-_MARGIN = 1.1  # times the scenarios' range, within which the polynomial is used
+_MARGIN = 1.2  # times the scenarios' range, within which the polynomial is used
 
 
 class Coordinates(NamedTuple):
@@ -49,9 +49,10 @@ class Coordinates(NamedTuple):
         scales = np.append(np.full(count, 0.5), np.exp2(-np.round(np.log2(_PRICE_UNIT * states.total_vols[sliding]))))
         if prices is not None or (cloud[:count] == cloud[:1]).all():
             return cls(rows, scales[rows, None], None)
-        covariance, scales[1:count] = aged.problem.covariance, _RATIO_SCALE
+        covariance = aged.problem.covariance
         weights = covariance.to_grid(aged.terms.forwards[:, None]) * (aged.jacobian.price_of[:, None] == range(count))
         shares = np.einsum("sdp,sdq->pq", weights, covariance.drivers.matvec(weights))
+        scales[1:count] = _SPREAD_SCALE if shares.min() < 0 else _BASKET_SCALE
         shares += np.diag(_GROSS_SHARE * shares.diagonal() + 1e-300)
         return cls(rows, scales[:, None], shares / shares.sum())
 
@@ -89,8 +90,11 @@ class StatePolynomial:
         Monomials below `tolerance` times the largest linear one are left out. It may be for only some of the `prices`.
         """
         coordinates = Coordinates.of(states, cloud, prices)
-        found = _leja(coordinates(cloud).tobytes(), cloud.shape[1], tolerance)
-        return None if found is None else cls(coordinates, *found)
+        kept = _thinned(points := coordinates(cloud))
+        if (found := _leja(points[:, kept].tobytes(), len(kept), tolerance)) is None:
+            return None
+        bounds, parents, axes, nodes, at_nodes, is_small = found
+        return cls(coordinates, bounds, parents, axes, np.append(-1, kept[nodes[1:]]), at_nodes, is_small)
 
     def covers(self, states: Floats) -> Bools:
         coordinates = self.coordinates(states)
@@ -123,12 +127,14 @@ class StatePolynomial:
         return moves[:, self.nodes] * (self.nodes >= 0)
 
 
-def thinned(cloud: Floats) -> Ints:
+def _thinned(cloud: Floats) -> Ints:
     """Returns the places of an even sample of the scenarios, and of those whose states lie farthest out."""
     if (count := cloud.shape[1]) <= _EVEN + _OUTERMOST:
         return np.arange(count)
     outermost = np.argpartition(-_reaches(cloud), _OUTERMOST)[:_OUTERMOST]
-    return np.unique([*np.arange(_EVEN) * count // _EVEN, *outermost, *cloud.argmin(axis=1), *cloud.argmax(axis=1)])
+    return np.unique(
+        np.r_[np.arange(0, count, count // _EVEN | 1), outermost, cloud.argmin(axis=1), cloud.argmax(axis=1)]
+    )
 
 
 def _reaches(cloud: Floats) -> Floats:

@@ -16,7 +16,7 @@ from pannier.risk.revaluation.ageing.aged_trade import on_host
 from pannier.risk.revaluation.ageing.law_series import DriverStates, Nodes, law_families
 from pannier.risk.revaluation.ageing.moved_laws import moved_laws
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
-from pannier.risk.revaluation.ageing.state_polynomial import StatePolynomial, thinned
+from pannier.risk.revaluation.ageing.state_polynomial import StatePolynomial
 from pannier.risk.revaluation.ageing.states import ScaledMarketMoves
 from pannier.risk.revaluation.pricers.formula import FormulaPricer, Pricer, quadrature_nodes
 from pannier.risk.revaluation.pricers.formula_polynomial import FormulaPolynomial
@@ -29,7 +29,7 @@ _LOOSE, _USUAL, _TIGHT = 1e-3, 1e-4, 5e-6
 # What its smallest monomials may add to a value, over its deviation. The error is mostly a few times less.
 _SMALL_CHANGE, _MOST_CHANGE = 5e-3, 3e-2
 _MOST_COST = 10.0  # of a formula's polynomial, over that of the lattice, which also builds many pricers as it goes
-_SAMPLE = 256  # scenarios in which a polynomial's error is judged
+_FEW_RETURNS = 4  # a formula on more risk factors seldom has series in them that would cut that cost
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,18 +78,24 @@ def can_interpolate_paths(trade: MovingTrade) -> bool:
     return aged.is_simulated and aged.problem.payoff.clearance is None and trade.can_scale and aged.is_option
 
 
-def between_laws(lattice: InterpolatedPricer, moves: Floats, count: int, backend: Backend) -> BetweenLaws | None:
-    """Returns a pricer for `count` scenarios like `moves`, or None if the `lattice` serves them better."""
+def between_laws(
+    lattice: InterpolatedPricer, moves: Floats, sample: Floats, count: int, backend: Backend
+) -> BetweenLaws | None:
+    """Returns a pricer for `count` scenarios, or None if the `lattice` serves them better.
+
+    `moves` span those scenarios, and `sample` has a few typical ones.
+    """
     states = lattice.scaled_states
     assert states is not None
-    sample, cloud = moves[:, :: max(1, moves.shape[1] // _SAMPLE)], states.of(moves)
-    moves, cloud = moves[:, kept := thinned(cloud)], cloud[:, kept]
+    cloud = states.of(moves)
     if isinstance(origin := lattice.origin, NestedPricer):
         return _on_paths(lattice, states, origin, moves, backend) if can_interpolate_paths(states.trade) else None
 
     def fitted(tolerance: float) -> tuple[FormulaPolynomial, float, float] | None:
         polynomial = StatePolynomial.of(states, cloud, tolerance)
         if polynomial is None or not (is_covered := polynomial.covers(states.of(sample))).any():
+            return None
+        if states.first_vol_row > _FEW_RETURNS and len(polynomial.nodes) * origin.cost > _MOST_COST * lattice.cost:
             return None
         if (laws := moved_laws(states.trade, polynomial.node_moves(moves))) is None or not laws.is_valid.all():
             return None

@@ -28,6 +28,7 @@ from pannier.risk.revaluation.pricers.payoff_rows import payoff_rows
 
 PLAIN_PATHS = 32  # plain paths that are about as accurate as one pre-integrated path
 _RANK_TOLERANCE = 1e-9  # on a term's multiplier, relative to the largest in its scenario
+_MOST_KEPT = 1 << 16  # numbers in one trade's bases
 _TILE_SCENARIOS = 16  # the fewest in one matrix product, if there are so many: with fewer it waits for memory
 
 
@@ -44,16 +45,15 @@ class _Products(NamedTuple):
     weights: DeviceArray
     coefficients: Floats  # (functions × entries, scenarios)
 
-    def bases(self, backend: Backend, polynomials: Sequence[DeviceArray]) -> list[DeviceArray]:
-        if self.picks is None:
-            return [self.weights @ each for each in polynomials]
-        return [self.weights * each[backend.constant(self.picks)] for each in polynomials]
+    def bases(self, backend: Backend, function: DeviceArray) -> DeviceArray:
+        return self.weights @ function if self.picks is None else self.weights * function[backend.constant(self.picks)]
 
 
 class PlainAverage(InnerEstimator):
     """With a `response`, a scenario's log returns are followed by its vol moves, and the terms follow both."""
 
     path_multiple = PLAIN_PATHS
+    _kept: dict[Block, Floats] | None = None
 
     def __init__(self, aged: AgedTrade, method: Method, response: VolResponse | None = None) -> None:
         self.aged, self.series, self.payoff = aged, TermSeries.of(aged, response), payoff_rows(aged)
@@ -63,22 +63,24 @@ class PlainAverage(InnerEstimator):
             aged.is_unfixed,
         )
         if self.families:
-            self._construct(self.series.covariance, method, aged.terms.forwards[aged.is_unfixed][self.series.term_of])
+            self._construct(method, self.series.covariance, aged.terms.forwards[aged.is_unfixed][self.series.term_of])
 
-    def _construct(self, covariance: Covariance, method: Method, weights: Floats) -> None:
+    def _construct(self, method: Method, covariance: Covariance, weights: Floats) -> None:
         self.factor = construct(covariance, method, weights).factor
-        self.stream = make_stream(method, self.factor.inputs)
+        self.stream, self._rows = make_stream(method, self.factor.inputs), self.factor.rows
 
     def on_states(self, states: DriverStates, method: Method) -> "PlainAverage":
         """Returns a copy whose paths are those of the drivers' `states`, for use `with_families`."""
         other = copy.copy(self)
         other.is_open = states.is_open
-        other._construct(states.covariance, method, states.weights)
+        other._construct(method, *states.led_by_sums())
+        other._rows += 4 * int(states.is_open.sum())  # the terms are formed afterwards, in several passes
         return other
 
     def with_families(self, families: Sequence[LawFamily]) -> "PlainAverage":
+        """If each family's terms move alike, its bases are the same in every scenario, and short ones are kept."""
         other = copy.copy(self)
-        other.families = families
+        other.families, other._kept = families, {} if all(len(each.distinct) == 1 for each in families) else None
         return other
 
     def means(self, backend: Backend, log_returns: Floats, block: Block) -> Floats:
@@ -113,7 +115,7 @@ class PlainAverage(InnerEstimator):
         coefficients = np.vstack([settled, *(each.coefficients for each in products)])[order]
         coefficients, order = xp.asarray(coefficients, dtype=backend.dtype).T, xp.asarray(order)
         totals, cells = xp.zeros((len(block.scrambles), count)), backend.block_cells // 8
-        most = max(256, min(cells // min(count, _TILE_SCENARIOS), 8 * cells // max(len(rows) // 2, self.factor.rows)))
+        most = max(256, min(cells // min(count, _TILE_SCENARIOS), 8 * cells // max(len(rows) // 2, self._rows)))
         for row, scramble in enumerate(block.scrambles):
             for part in split_block(Block(range(scramble, scramble + 1), 0, block.count), 1 << most.bit_length() - 1):
                 bases, height = self._bases(backend, products, part)[order], max(1, cells // part.count)
@@ -145,11 +147,20 @@ class PlainAverage(InnerEstimator):
         return found
 
     def _bases(self, backend: Backend, products: Sequence[_Products], block: Block) -> DeviceArray:
+        if (kept := self._kept) is not None and block in kept:
+            return backend.xp.asarray(kept[block])
+        bases = self._new_bases(backend, products, block)
+        if kept is not None and bases.size * (1 + len(kept)) <= _MOST_KEPT:
+            kept[block] = backend.to_host(bases)
+        return bases
+
+    def _new_bases(self, backend: Backend, products: Sequence[_Products], block: Block) -> DeviceArray:
         log_moves = backend.transform(self.factor, backend.normals(self.stream, block))
         bases = [backend.xp.ones((len(self.on_terms), block.count), backend.dtype)]
         for functions, group in itertools.groupby(products, lambda each: each.functions):
-            polynomials = list(functions(backend, log_moves))
-            bases += [basis for each in group for basis in each.bases(backend, polynomials)]
+            own = list(group)
+            by_function = [[each.bases(backend, values) for each in own] for values in functions(backend, log_moves)]
+            bases += itertools.chain(*zip(*by_function, strict=True))
         return backend.xp.concatenate(bases)
 
 
