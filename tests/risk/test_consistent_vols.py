@@ -1,4 +1,6 @@
-"""Moving vols under the consistent smile: a few fits for the run, against `price` on each scenario's market."""
+"""Moving vols under the consistent smile: a few laws for the run, against `price` on each scenario's market."""
+
+import pickle
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from pannier.problem.smiles.process import ConsistentPrice
 from pannier.risk.revaluation.ageing import moved_laws
 from pannier.risk.revaluation.pricers import formula_polynomial
 from pannier.risk.revaluation.pricers.formula_polynomial import FormulaPolynomial
+from pannier.risk.tail import by_laws
 
 MONEYNESS, SKEW = np.array([0.6, 0.8, 1.0, 1.2, 1.5]), np.array([[0.46, 0.38, 0.33, 0.31, 0.32]])
 A, B = (pn.Average(name, [0.4, 0.45, 0.5]) for name in "AB")
@@ -103,7 +106,7 @@ def test_the_self_check_does_not_trust_laws_that_the_moved_market_contradicts(mo
 @pytest.mark.parametrize("key", ["moneyness", "strikes"])
 def test_the_markets_that_are_built_do_not_grow_with_the_trades_or_the_scenarios(monkeypatch, key):
     fits, original = [], ConsistentPrice.refitted
-    monkeypatch.setattr(ConsistentPrice, "refitted", lambda *given: fits.extend(given[1]) or original(*given))
+    monkeypatch.setattr(ConsistentPrice, "refitted", lambda *given: fits.extend(given[1]) or original(*given[1:]))
     trades = [pn.Put(A, strike, quantity=-1) for strike in range(60, 80, 2)]
     found = pn.value_at_risk(trades, market(key), scenarios=16_384, vol_of_vol=0.5)
     assert 0 < len(fits) <= 3 < found.check.scenarios
@@ -120,6 +123,18 @@ def test_the_series_in_the_returns_keep_the_profits(monkeypatch):
     monkeypatch.setattr(formula_polynomial, "_LEAST_SAVED", np.inf)
     assert found == pytest.approx(pn.value_at_risk([SPREAD], market(), **options).pnl, abs=2e-3 * found.std())
     assert [bool(each.series) for each in fitted] == [True, False]
+
+
+def test_neither_threads_nor_pickling_change_the_profits(monkeypatch):
+    trades, original = (
+        [*OPTIONS, SPREAD, pn.CustomPayoff([A], lambda mean: np.clip(mean - 70, 0, 15))],
+        by_laws.between_laws,
+    )
+    options = {"scenarios": 8_192, "vol_of_vol": 0.9, "tolerance": 1e-2}
+    expected = pn.value_at_risk(trades, market(), pn.Method(threads=1), **options).pnl
+    pickler = pytest.importorskip("cloudpickle")
+    monkeypatch.setattr(by_laws, "between_laws", lambda *given: pickle.loads(pickler.dumps(original(*given))))
+    assert pn.value_at_risk(trades, market(), pn.Method(threads=2), **options).pnl == pytest.approx(expected, abs=1e-9)
 
 
 def test_the_vega_of_an_asset_whose_vols_stay_is_still_reported():

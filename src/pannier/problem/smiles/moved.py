@@ -16,6 +16,8 @@ from pannier.problem.smiles.process import ConsistentPrice, driver_vol, shape_of
 from pannier.problem.smiles.surface import FittedSurface, fitted_tables, table_to_fit
 from pannier.problem.smiles.targets import Targets
 
+_MOST_KEPT = 32  # laws of one price, for trades on the same dates
+
 
 class MovedLaw(NamedTuple):
     """Each has a leading axis of scenarios. The first two are ratios to the unmoved price's `Shape`.
@@ -47,9 +49,11 @@ class MovedPrice:
 
     def law(self, times: Floats, elapsed: float) -> MovedLaw:
         """For fixings at these rising `times`, which are after `elapsed`. A move with no fit raises `InputError`."""
-        if (key := (times.tobytes(), elapsed)) not in self._laws:
-            self._laws[key] = self._law(times, elapsed)
-        return self._laws[key]
+        if (found := self._laws.get(key := (times.tobytes(), elapsed))) is None:
+            if len(self._laws) >= _MOST_KEPT:
+                self._laws.clear()
+            found = self._laws[key] = self._law(times, elapsed)
+        return found
 
     def _law(self, times: Floats, elapsed: float) -> MovedLaw:
         quotes, known = self.price.quotes, self.price.surface(times[-1], elapsed).times

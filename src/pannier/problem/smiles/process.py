@@ -58,17 +58,24 @@ class ConsistentPrice(Process):
         fields |= {"drivers": tuple(drivers), "steady_growth": None}
         return cls(**fields, quotes=quotes, fits={(0.0, False): surface})
 
-    def refitted(self, moved: Sequence[tuple[Process, Smile]], elapsed: float) -> list["ConsistentPrice"]:
-        """This price on each of several moved markets, with the fits that it has for today and for `elapsed`.
+    @classmethod
+    def refitted(
+        cls, moved: Sequence[tuple["ConsistentPrice", Process, Smile]], elapsed: float
+    ) -> list["ConsistentPrice"]:
+        """Each price on a moved market's model and smile, with the fits that it has for today and for `elapsed`.
 
-        They keep this one's checks of the fit, so that no scenario falls back to another convention than today's.
+        They keep its checks of the fit, so that no scenario falls back to another convention than today's.
         """
-        keys = [key for key in list(self.fits) if key[0] in (0.0, elapsed)]
-        smiles = [(QuotedSmile(*each, time), is_beyond) for each in moved for time, is_beyond in keys]
+        keys = [[key for key in list(price.fits) if key[0] in (0.0, elapsed)] for price, _, _ in moved]
+        smiles = [
+            (QuotedSmile(model, smile, time), is_beyond)
+            for (_, model, smile), own in zip(moved, keys, strict=True)
+            for time, is_beyond in own
+        ]
         surfaces, prices = iter(FittedSurface.each_of(smiles)), []
-        for _ in moved:
-            fits = {key: dataclasses.replace(next(surfaces), checks=dict(self.fits[key].checks)) for key in keys}
-            prices.append(dataclasses.replace(self.on(fits[0.0, False]), fits=fits, _last={}))
+        for (price, _, _), own in zip(moved, keys, strict=True):
+            fits = {key: dataclasses.replace(next(surfaces), checks=dict(price.fits[key].checks)) for key in own}
+            prices.append(dataclasses.replace(cls.on(fits[0.0, False]), fits=fits, _last={}))
         return prices
 
     @property

@@ -5,11 +5,13 @@ revaluation uses too. That counts only if the pricing code agrees on the moved m
 Otherwise every scenario is reduced on its own market.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
 from pannier.core.arrays import Floats
+from pannier.core.errors import InputError
 from pannier.kernels.backend import Backend
 from pannier.market.market import risk_factors
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade
@@ -43,7 +45,7 @@ class InScenarios(NamedTuple):
 
     @classmethod
     def of(cls, trade: MovingTrade, moves: Floats, vol_moves: Floats, is_held: bool) -> "InScenarios":
-        laws = None if is_held or moves.shape[1] <= _FEW_SCENARIOS else _confirmed(trade, moves)
+        laws = None if is_held or moves.shape[1] <= _FEW_SCENARIOS else _confirmed(trade, moves, vol_moves)
         if laws is None and not is_held:
             trade.fit_together(moves)
         return cls(trade, moves, vol_moves, is_held, laws)
@@ -110,14 +112,23 @@ class InScenarios(NamedTuple):
         return True
 
 
-def _confirmed(trade: MovingTrade, moves: Floats) -> MovedLaws | None:
+def _confirmed(trade: MovingTrade, moves: Floats, vol_moves: Floats) -> MovedLaws | None:
     """Returns the `moved_laws` if all have a market, and if that of the largest move has the same law."""
     if (laws := moved_laws(trade, moves)) is None or not laws.is_valid.all():
         return None
-    states = np.vstack([moves[len(trade.aged.risk_factors) :], trade.total_moves(moves)[trade.sliding]])
-    column = int(np.linalg.norm(states, axis=0).argmax())
-    trade.fit_together(moves[:, [column]])
-    found, expected = map(_fitted_signature, (laws.trade(column), trade.repriced(moves[:, column])))
+    valuation, own_vols, market = trade.valuation, moves[len(trade.aged.risk_factors) :], None
+    column = int(np.linalg.norm(np.vstack([own_vols, trade.total_moves(moves)[trade.sliding]]), axis=0).argmax())
+    shared = int(np.linalg.norm(vol_moves, axis=0).argmax())
+    # Where only its own vols matter, one market with all the vols moved serves the whole book, with one batch of fits.
+    if not trade.sliding and len(trade.aged.jacobian.price_of) == len(own_vols) and own_vols[:, shared].all():
+        names = risk_factors(valuation.market).names
+        named = list(zip(names, vol_moves[:, shared].tolist(), strict=True))
+        with contextlib.suppress(InputError):  # which another price's move may raise
+            market, column = valuation.moved_market(named), shared
+            valuation.fit_together(names, [(named, ())])
+    if market is None:
+        trade.fit_together(moves[:, [column]])
+    found, expected = map(_fitted_signature, (laws.trade(column), trade.repriced(moves[:, column], market)))
     return laws if all(_agree(*each, _FIT_ROUNDING) for each in zip(found, expected, strict=True)) else None
 
 

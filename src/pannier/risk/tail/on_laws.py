@@ -39,7 +39,7 @@ def simulate_on_laws(
 
 
 def _preintegrated(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats | float:
-    """The normal that is integrated exactly is the one along today's gradient. Any would leave no bias."""
+    """Each law integrates exactly the normal along its own gradient, which is near that of today's law."""
     aged, method, states = trade.aged, trade.valuation.method, DriverStates.of(trade.aged, trade.valuation.horizon)
     terms, weights = np.flatnonzero(aged.is_unfixed), states.gradients[0]
     if len(terms) * len(weights) > _MOST_DENSE:
@@ -47,16 +47,25 @@ def _preintegrated(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: 
     common, values = construct(states.covariance, method, weights, direction=weights), []
     if common.slopes is None or not (common.slopes.any() and common.factor.inputs and common.complete):
         return np.nan
+    multipliers = aged.terms[terms].multipliers(moves)
     for first in range(0, len(laws), _TOGETHER):
         needed, loadings = states.loadings(laws[first : first + _TOGETHER], terms)
-        for at, (slopes, columns) in enumerate(
-            zip(loadings @ common.slopes[needed], loadings @ common.columns[needed], strict=True), first
-        ):
+        roots = loadings @ np.column_stack([common.slopes, common.columns])[needed]
+        for at, root in enumerate(roots, first):
             if not np.array_equal((own := laws.trade(at)).is_unfixed, aged.is_unfixed):  # a vol has become zero
                 return np.nan
+            slopes, columns = _turned(root, own.terms.forwards[terms] * multipliers[:, at])
             construction = Construction(dense_map(columns), slopes, (columns * columns).sum(axis=1), False, columns)
             values.append(preintegrated(own, construction, method).reference(backend, moves[:, [at]], paths))
     return np.hstack(values)
+
+
+def _turned(root: Floats, forwards: Floats) -> tuple[Floats, Floats]:
+    """Returns the first column and the others, once a reflection has put the sum's gradient on the first normal."""
+    axis = forwards @ root
+    axis[0] += np.copysign(np.linalg.norm(axis), axis[0])  # Householder's vector
+    turned = root - np.outer(root @ axis, 2 * axis / max(float(axis @ axis), 1e-300))
+    return turned[:, 0] * np.copysign(1.0, -axis[0]), np.ascontiguousarray(turned[:, 1:])
 
 
 def _plain(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats:

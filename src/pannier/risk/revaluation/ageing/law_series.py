@@ -25,7 +25,8 @@ from pannier.problem.law.covariance import Covariance
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, ScenarioTerms, label_rows
 from pannier.risk.revaluation.ageing.moved_laws import MovedLaws
 
-_FEW_SUMS, _LEAD = 8, 30.0
+_FEW_SUMS = 8  # a barrier has more, one for each date
+_LEAD = 30.0  # the weight of a sum's gradient in a PCA, over that of all its states
 _BLOCK = 128  # terms whose logarithms come from one matrix product, which reads only the states that they need
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
@@ -91,22 +92,24 @@ class Valuation:
         return market
 
     def fit_together(self, names: Sequence[str], scenarios: Sequence[tuple[Moves, Moves]]) -> None:
-        """Fits the consistent smiles of these prices on the `moved_market` of each scenario, in one batch for each."""
+        """Fits the consistent smiles of these prices on the `moved_market` of each scenario, in one batch."""
         today, markets = risk_factors(self.market), list[tuple[RiskFactors, dict[str, float], dict[str, float]]]()
         for vols, prices in scenarios:
             with contextlib.suppress(InputError):  # whoever values a trade there meets the cause
                 markets.append((risk_factors(self.moved_market(vols, prices)), dict(vols), dict(prices)))
-        for name in today.fitted.keys() & names:
-            alike: dict[object, list[RiskFactors]] = {}
-            for factors, own_vols, own_prices in markets:
-                if name not in factors.fitted and name in factors.skewed:
-                    alike.setdefault((own_vols.get(name), own_prices.get(name)), []).append(factors)
-            moved = [(each[0].processes[name], each[0].skewed[name]) for each in alike.values()]
-            with contextlib.suppress(InputError):
-                fits = cast("ConsistentPrice", today.fitted[name]).refitted(moved, self.horizon) if moved else []
-                for fitted, homes in zip(fits, alike.values(), strict=True):
-                    for factors in homes:
-                        factors.fitted.setdefault(name, fitted)
+        alike: dict[tuple[str, float | None, float | None], list[RiskFactors]] = {}
+        for (factors, own_vols, own_prices), name in itertools.product(markets, today.fitted.keys() & names):
+            if name not in factors.fitted and name in factors.skewed:
+                alike.setdefault((name, own_vols.get(name), own_prices.get(name)), []).append(factors)
+        moved = [
+            (cast("ConsistentPrice", today.fitted[name]), homes[0].processes[name], homes[0].skewed[name])
+            for (name, _, _), homes in alike.items()
+        ]
+        with contextlib.suppress(InputError):
+            fits = moved[0][0].refitted(moved, self.horizon) if moved else []
+            for fitted, ((name, _, _), homes) in zip(fits, alike.items(), strict=True):
+                for factors in homes:
+                    factors.fitted.setdefault(name, fitted)
 
     def _share_fits(self, market: Market, vols: dict[str, float], prices: dict[str, float]) -> None:
         """A smile's fit takes milliseconds, and depends only on its own price's moves, so markets share them."""
