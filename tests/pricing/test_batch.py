@@ -152,6 +152,26 @@ def test_trades_on_the_same_legs_keep_their_own_terms(asset):
     assert list(map(bits, price_book(trades, mixed.MARKET, method))) == expected
 
 
+@pytest.mark.parametrize("entry", [pn.price, pn.greeks])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"month": "27-Mar", "calendar": "NYSE"},
+        {"month": "Mar27", "calendar": "NYSE", "frequency": "calendar_daily"},
+        {"month": "Jan27", "calendar": "CME"},
+    ],
+    ids=str,
+)
+def test_a_doubtful_rule_warns_for_its_own_trade_although_another_has_its_dates(entry, rule):
+    market = pn.Market({"A": pn.Black(70, 0.3)}, date="2026-12-01")
+    doubtful = pn.Call(pn.Average("A", rule), 70, id="doubtful")
+    listed = pn.Call(pn.Average("A", list(doubtful.legs[0].schedule)), 70, id="listed")
+    for trades in ([listed, doubtful], [doubtful, listed]):
+        with pytest.warns(pn.InputWarning, match="^doubtful: ") as raised:
+            entry(trades, market)
+        assert "2 trades" not in str(raised[0].message)
+
+
 def test_a_books_result_is_found_by_its_id():
     trades = [pn.Position("P0", quantity, id=name) for name, quantity in (("a", 1), ("b", 2), ("b", 3))]
     priced = pn.price(trades, MARKET)

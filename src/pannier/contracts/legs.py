@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, TypeAlias
 
 from pydantic import BeforeValidator, GetPydanticSchema, WrapValidator
 
-from pannier.contracts.schedules import Fixings, FixingsOrSpan, Span, rule_without_calendar
+from pannier.contracts.schedules import Fixings, FixingsOrSpan, Span, rule_that_matters, rule_without_calendar
 from pannier.core import limits
 from pannier.core.checks.direct import Direct, NotPlainError, builder
 from pannier.core.checks.fields import Name, Number, Numbers, integer
@@ -72,10 +72,12 @@ class Average(_Linear):
     accrued: Number | None = field(default=None, kw_only=True, repr=False)
 
     def __eq__(self, other: object) -> bool:
-        """Equal dates are not enough, since a rule with no calendar takes its strip's and a list does not."""
+        """Equal dates are not enough, since a rule may take its strip's calendar or draw a caveat, unlike a list."""
         if not isinstance(other, Average):
             return NotImplemented
-        same_rule = rule_without_calendar(self.schedule) == rule_without_calendar(other.schedule)
+        same_rule = self.schedule is other.schedule or rule_that_matters(self.schedule) == rule_that_matters(
+            other.schedule
+        )
         return same_rule and vars(self) == vars(other)
 
     def __hash__(self) -> int:

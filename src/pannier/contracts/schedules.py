@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self, TypeAlias, cast
 from pydantic import GetCoreSchemaHandler
 from pydantic_core import core_schema
 
-from pannier.contracts.periods import YEARS, Period, advice, first_day, months_of, name_and_calendar
+from pannier.contracts.periods import YEARS, Period, advice, could_be_a_day, first_day, months_of, name_and_calendar
 from pannier.core import limits
 from pannier.core.arrays import Floats
 from pannier.core.checks.dates import looks_like_date
@@ -201,6 +201,16 @@ class Span(tuple[Moment, ...]):
 def rule_without_calendar(schedule: object) -> Schedule | None:
     """The rule behind a leg's schedule, if it leaves the calendar to the market."""
     return schedule.rule if isinstance(schedule, RuleDates) and schedule.rule.calendar is None else None
+
+
+def rule_that_matters(schedule: object) -> Schedule | None:
+    """The rule behind a leg's schedule, if it may take a strip's calendar or draw a caveat in `leg_calendars.py`."""
+    if not isinstance(schedule, RuleDates):
+        return None
+    rule = schedule.rule
+    if rule.calendar is None or rule.frequency == "calendar_daily" or BusinessDays.of(rule.calendar).follows_cme:
+        return rule
+    return rule if rule.month is not None and could_be_a_day(rule.month) else None
 
 
 def names_several_months(schedule: object) -> bool:

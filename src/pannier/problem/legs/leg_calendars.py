@@ -82,7 +82,7 @@ def _recorded_days(asset: str, days: set[datetime.date], market: Market) -> list
 
 
 def _doubts(dates: tuple[datetime.date, ...], rule: Schedule, inherited: BusinessDays | None) -> list[tuple[str, str]]:
-    """Each cause of doubt about the dates of a rule, with its message."""
+    """Each cause of doubt about the dates of a rule, with its message. `rule_that_matters` must know each."""
     doubts = []
     if rule.month is not None and could_be_a_day(rule.month):
         month = first_day(months_of(rule.month)[0].start)
