@@ -75,10 +75,8 @@ class Average(_Linear):
         """Equal dates are not enough, since a rule may take its strip's calendar or draw a caveat, unlike a list."""
         if not isinstance(other, Average):
             return NotImplemented
-        same_rule = self.schedule is other.schedule or rule_that_matters(self.schedule) == rule_that_matters(
-            other.schedule
-        )
-        return same_rule and vars(self) == vars(other)
+        own, theirs = self.schedule, other.schedule
+        return (own is theirs or rule_that_matters(own) == rule_that_matters(theirs)) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
         """A few of its times stand for the schedule, since a book looks up each leg several times."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import pannier
-from pannier.contracts.schedules import Span, rule_without_calendar
+from pannier.contracts.schedules import Span, rule_that_matters
 from pannier.contracts.trades import Structure, Trade
 from pannier.core.method import Method
 from pannier.market.market import Market, risk_factors
@@ -104,7 +104,7 @@ def job_blocks(market: Market, trades: Sequence[Trade], method: Method, **sectio
 def as_data(value: Any) -> Any:
     """Converts a market, trade or method to a job's plain data, omitting defaults. A function becomes its name."""
     value = value.rule if isinstance(value, Span) else value
-    value = rule_without_calendar(value) or value  # as a list of dates it would not take its strip's calendar
+    value = rule_that_matters(value) or value  # as a list of dates it would not take a strip's calendar, or warn
     if dataclasses.is_dataclass(value):
         given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         return {field.name: as_data(entry) for field, entry in given if not _is_default(field, entry)}
