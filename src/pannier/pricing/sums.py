@@ -64,16 +64,21 @@ class SumOfParts:
         if not self.excess > 1 or (method := self.method).paths is not None:
             return []
         values, half_widths = _figures(self.prices)
-        allowed = _MARGIN * self._allowed(values)
-        gross = np.maximum((np.abs(values) * self.counted).sum(axis=0), 1e-200)
+        # Each part's share of the tolerance goes by its value. One that is within its share leaves the rest to others.
+        allowed, sizes = _MARGIN * self._allowed(values), np.abs(values) * self.counted
+        is_over = self.counted & (half_widths * sizes.sum(axis=0) >= allowed * sizes)
+        allowed -= (half_widths * (self.counted & ~is_over)).sum(axis=0)
+        gross = np.maximum((sizes * is_over).sum(axis=0), 1e-200)
         share = 1.0 if method.atol is None else 0.5  # the most of `allowed` that the parts' rtol takes
         rtol = _rounded_down(share * (allowed / gross).min(), _MARGIN * _LEAST_NET_SHARE * method.rtol or 1.0)
         rtol = float(max(min(rtol, method.rtol), TIGHTEST_RTOL[method.precision]))  # and not a `DefaultTolerance`
         if method.atol is None:  # the default would stop a tiny part too soon, but a ladder's far strikes may need it
             atol = None if self.trade.ladder else 0.0
         else:
-            atol = _rounded_down(np.maximum(allowed - rtol * gross, share * allowed).min() / len(values), 1.0)
-        is_wide = (self.counted & (half_widths > np.maximum(rtol * np.abs(values), atol or 0.0))).any(axis=1)
+            atol = _rounded_down(
+                np.maximum(allowed - rtol * gross, share * allowed).min() / is_over.any(axis=1).sum(), 1.0
+            )
+        is_wide = (is_over & (half_widths > np.maximum(rtol * np.abs(values), atol or 0.0))).any(axis=1)
         tighter = dataclasses.replace(method, rtol=rtol, atol=atol)
         return [(at, tighter) for at in np.flatnonzero(is_wide).tolist() if self.prices[at].converged]
 
