@@ -5,6 +5,8 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from scipy.special import ndtr
 from scipy.stats import multivariate_normal
 
 import pannier as pn
@@ -12,6 +14,8 @@ from pannier.backends.selection import open_backend
 from pannier.estimators.variance_reduction.bridges import without_early_steps
 from pannier.pricing.price import price_on
 from pannier.problem import markov_chain
+from pannier.problem.markov_chain import MarkovChain
+from pannier.problem.payoff import UnsupportedError
 from pannier.problem.reduction import reduce
 from tests.models.cases import MODELS, TIMES, market_of, price_name
 from tests.payoffs.barrier_references import up_and_out_call, with_greeks
@@ -167,3 +171,13 @@ def test_a_continuous_barrier_under_a_smile_converges():
     down, up = (pn.price(trade, pn.Market({"A": pn.Black(100 + move, OIL.surface())})).value for move in (-0.5, 0.5))
     assert found.converged
     assert found.gamma["A"]["A"].value == pytest.approx((up + down - 2 * found.value) / 0.25, rel=0.01)
+
+
+def test_a_quadrature_takes_a_condition_whose_terms_oppose_if_it_changes_sign_once():
+    forwards, slopes = np.array([1.0, -0.05]), np.array([0.3, 0.1])
+    chain = MarkovChain(forwards, np.zeros(2, int), slopes, np.zeros(1))
+    root = brentq(lambda y: forwards @ np.exp(slopes * y - slopes**2 / 2) - 1.2, -5, 5)
+    one = np.array([0.0, 0.0, 1.0])
+    assert chain.mean(one, np.array([[1.0, 1.0, -1.2]]), {}, 0).value == pytest.approx(ndtr(-root), rel=1e-9)
+    with pytest.raises(UnsupportedError, match="change sign once"):
+        chain.mean(one, np.array([[1.0, 30.0, 0.65]]), {}, 0)

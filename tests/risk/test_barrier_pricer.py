@@ -136,6 +136,22 @@ def test_moving_vols_take_few_more_values_than_held_ones(name, monkeypatch):
     assert len(calls) - held <= 2 * held + 10
 
 
+@pytest.mark.parametrize("key", ["moneyness", "strikes"])
+def test_a_continuous_barriers_bridges_follow_the_price_along_a_smile(key):
+    def on(change=0.0):
+        levels = np.array([50, 60, 70, 80, 90]) / (70 if key == "moneyness" else 1)
+        return pn.Market({"A": pn.Black(70 * (1 + change), pn.VolSurface([1], SMILE, **{key: levels}))})
+
+    barrier = pn.Barrier("up_and_out", 85, schedule=pn.Schedule(0, 0.2, "continuous"), touched=False)
+    own, returns = pn.Call(pn.Average("A", [0.2]), 70, barrier=barrier), np.linspace(-0.1, 0.2, 20)
+    given = list(map(pn.Scenario, returns))
+    found = pn.value_at_risk([own], on(), horizon=0, scenarios=given, confidence=0.5, stresses=pn.Scenario(0.2))
+    today, low, high = (pn.price(own, on(each)).value for each in (0.0, -0.1, 0.2))
+    assert found.pnl[[0, -1]] == pytest.approx([low - today, high - today], abs=2e-3 * today)
+    stress = found.stresses[0].loss  # on plain paths, so it has an error of its own
+    assert abs(stress.value - (today - high)) < 4 * stress.stderr < 0.04 * today
+
+
 def fixings(first, last):
     return pn.Average("A", np.arange(first, last + 1) * DAY)
 

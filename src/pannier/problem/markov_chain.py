@@ -31,6 +31,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _PANEL = 17.0  # the length of a panel of those nodes, in deviations of the narrowest Gaussian that it must integrate
 _NEIGHBOUR = 2e-4  # in the same unit, the step of the central difference at a bound
 _BLOCK_ROWS = 64
+_SIGN_POINTS = 513  # states at which a condition's sign is tested, if its terms do not all move it one way
 _MOST_WORK = 5e7  # entries of the transition matrices, which take a few tenths of a second
 _MARKOV = 1e-11  # how closely the correlations must be those of a chain
 
@@ -205,8 +206,11 @@ class MarkovChain:
         slopes, count = self.slopes[terms], len(conditions)
         levels = conditions[rows, terms] * self.forwards[terms] * np.exp(slopes**2 / -2)
         rising, falling = (np.bincount(rows, sign * levels * slopes > 0, count) > 0 for sign in (1, -1))
-        if (rising == falling).any():
-            raise UnsupportedError("needs each condition to be monotone")
+        for row in np.flatnonzero(rising == falling).tolist():  # a fitted smile may have a small term against the rest
+            values = self.values(conditions[row], np.linspace(-self._reach, self._reach, _SIGN_POINTS))
+            if values[0] == values[-1] or np.count_nonzero(np.diff(values > 0)) > 1:
+                raise UnsupportedError("needs each condition to change sign once at most")
+            rising[row] = values[-1] > values[0]
         roots, step = np.zeros(count), 2 * self._reach
         for _ in range(56):  # bisection, down to rounding
             values, step = np.bincount(rows, levels * np.exp(slopes * roots[rows]), count) + conditions[:, -1], step / 2

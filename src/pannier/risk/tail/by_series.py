@@ -19,18 +19,16 @@ from pannier.risk.tail.strata import var_band
 _MOST_SCENARIOS, _MOST_CELLS = 1 << 16, 1 << 23  # of the sample of moves to which they are fitted
 _MISS, _MISS_WITH_LEEWAY = 0.2, 0.5  # shares of the tolerance: misses that leave the self-check within its own goals
 _WITHIN_REACH = 4  # times the surfaces' likely error is a tolerance that needs only a few repricings
+_ROUGHNESS = (
+    3e-3  # of a value's deviation: how far from smooth in the vols a fitted smile makes it, unseen by the nodes
+)
 _LOOSEST_AIM = 4e-3
 
 
 def with_barrier_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[Book, ScenarioSet]:
     """Returns both as they are if nested simulation was asked for, or if the scenarios have markets of their own."""
     valuation, places = book.valuation, [at for at, each in enumerate(book.positions) if each.is_piecewise]
-    is_one_market = len(scenarios.markets) == 1 and scenarios.markets[0] is valuation.market
-    if (
-        not (places and is_one_market)
-        or valuation.revaluation == "nested"
-        or scenarios.vol_moves != valuation.vol_moves
-    ):
+    if not (places and scenarios.share_valuation(valuation)) or valuation.revaluation == "nested":
         return book, scenarios
     count = min(scenarios.count, _MOST_SCENARIOS, _MOST_CELLS // book.input_count)
     moves = host_log_returns(workers, scenarios.generator, np.arange(count) * scenarios.count // count)
@@ -72,7 +70,8 @@ def check_with_barriers(
     if is_hedged := has_leeway and 0 < size < tolerance * gross:
         aim = tolerance = tolerance * gross / size
     elif has_leeway and book.valuation.vol_moves and size:
-        error = math.hypot(*(each.error for each in fitted.values()))
+        least = (_ROUGHNESS * each.deviation * each.exact.trade.is_refitted for each in fitted.values())
+        error = math.hypot(*map(max, least, (each.error for each in fitted.values())))
         aim = max(tolerance, min(_WITHIN_REACH * error / size, _LOOSEST_AIM))
     goal = (_MISS_WITH_LEEWAY if has_leeway else _MISS) * aim * size / math.sqrt(len(fitted))
     tail = sample.order[: var_band(sample, tails.max().item()).stop]

@@ -87,7 +87,7 @@ class MovedLaws:
 def has_moved_laws(trade: MovingTrade) -> bool:
     """Not if the payoff or its buckets depend on the fit, or if the trade reads a smile that it has not fitted."""
     aged, fits = trade.aged, trade.aged.problem.smile_fits
-    if not (fits and trade.moves) or aged.unbucketed is not None or trade.has_floors:
+    if not (fits and trade.moves) or aged.unbucketed is not None or trade.has_fitted_payoff:
         return False
     return fits.keys() >= risk_factors(trade.valuation.market).skewed.keys() & aged.jacobian.names
 

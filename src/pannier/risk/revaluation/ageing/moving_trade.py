@@ -13,6 +13,7 @@ from pannier.contracts.positions import Position
 from pannier.core.arrays import Floats, Ints
 from pannier.market.market import Market, risk_factors
 from pannier.market.volatility import Smile, VolCurve, forward_vols
+from pannier.payoffs.continuous_barrier import ContinuousBarrier
 from pannier.problem.law.joint_law import joint_law
 from pannier.problem.law.smile_reading import level_parts
 from pannier.problem.reduction import reduce_with_jacobian
@@ -57,19 +58,19 @@ class MovingTrade:
         """The trade's prices that have a smile along which a scenario's log returns move it."""
         aged, skewed = self.aged, risk_factors(self.valuation.market).skewed
         smiles = {at: skewed[name] for at, name in enumerate(aged.jacobian.names) if name in skewed}
-        # A fitted smile scales with its price, but for the floor under a geometric mean.
+        # A fitted smile scales with its price, but for the floor under a geometric mean and a barrier's bridges.
         reading = aged.jacobian.smile
-        is_by_level = (reading is not None and reading.strike is not None) or self.has_floors
+        is_by_level = (reading is not None and reading.strike is not None) or self.has_fitted_payoff
         return [at for at, smile in smiles.items() if smile.is_by_strike or is_by_level]
 
     @property
-    def has_floors(self) -> bool:
-        """Whether it has a geometric mean of a fitted price, which its payoff then keeps above a floor."""
+    def has_fitted_payoff(self) -> bool:
+        """Whether a fitted smile enters its payoff, as a geometric mean's floor or a continuous barrier's bridges."""
         if not self.aged.problem.smile_fits:
             return False
         from pannier.problem.smiles.geometric import OnGeometricMeans  # it needs SciPy, which is slow to import
 
-        return isinstance(self.aged.problem.payoff, OnGeometricMeans)
+        return isinstance(self.aged.problem.payoff, OnGeometricMeans | ContinuousBarrier)
 
     @functools.cached_property
     def moves(self) -> bool:

@@ -24,6 +24,7 @@ from pannier.qmc.constructions import construct
 from pannier.qmc.stages import apply
 from pannier.qmc.streams import make_stream
 from pannier.risk.revaluation.ageing.aged_trade import AgedTrade, on_host
+from pannier.risk.revaluation.ageing.moved_laws import moved_laws
 from pannier.risk.revaluation.ageing.moving_trade import MovingTrade
 from pannier.risk.revaluation.pricers.barrier_inputs import BarrierInputs, scenario_sums
 from pannier.risk.revaluation.pricers.inner_estimator import FIRST_SCRAMBLE, SCRAMBLES, split_block
@@ -77,11 +78,14 @@ class BarrierValues:
         return np.transpose([self._repriced[key] for key in keys])
 
     def at_nodes(self, backend: Backend, paths: int, touched: bool, moves: Floats) -> Floats:
-        """The same, but with no moved market if scaling the trade's vols is enough."""
+        """The same, but with no moved market if rescaling today's law gives the scenario's."""
         trade, response = self.trade, self.trade.response
-        if response is None or not trade.has_proportional_vols:
+        if response is not None and trade.has_proportional_vols:
+            trades = (response.scaled(trade.aged, each) for each in response.multipliers(moves).T)
+        elif (laws := moved_laws(trade, moves)) is not None and laws.is_valid.all():
+            trades = (laws.trade(at) for at in range(len(laws)))
+        else:
             return self.in_scenarios(backend, paths, touched, moves)
-        trades = (response.scaled(trade.aged, each) for each in response.multipliers(moves).T)
         return np.transpose([self._value(*each, touched, backend, paths) for each in zip(trades, moves.T, strict=True)])
 
     def _value(self, aged: AgedTrade, moves: Floats, touched: bool, backend: Backend, paths: int) -> Floats:
