@@ -21,7 +21,7 @@ from pannier.kernels.chebyshev import ChebyshevSeries
 TERM_COST = 0.05  # of one coefficient in one scenario, in the units of `Pricer.cost`
 _FIRST_POINTS = (13, 7, 5, 4, 4, 4)  # on each axis, the longest first
 MOST_AXES = len(_FIRST_POINTS)
-_REACH = 5.0  # the box's half-width, in standard deviations of the moves along each axis
+REACH = 5.0  # the box's half-width, in standard deviations of the moves along each axis
 _FLAT = 1e-6  # an axis that is shorter than this share of the longest has one point
 _MOST_POINTS = 201  # on an axis. What needs more has a kink, and its error would fall only as 1 / points
 _LOCAL_ERROR = 8  # times an option's allowed error, at a point of the grid before: such peaks seldom coincide
@@ -37,11 +37,11 @@ class Box(NamedTuple):
     half_widths: Floats
 
     @classmethod
-    def of(cls, moves: Floats) -> "Box":
+    def of(cls, moves: Floats, reach: float = REACH) -> "Box":
         centre = moves.mean(axis=1)
         deviations = moves - centre[:, None]
         variances, axes = np.linalg.eigh(deviations @ deviations.T / moves.shape[1])
-        half_widths = _REACH * np.sqrt(np.maximum(variances[::-1], 1e-30))
+        half_widths = reach * np.sqrt(np.maximum(variances[::-1], 1e-30))
         return cls(centre, axes[:, ::-1], np.maximum(half_widths, _FLAT * half_widths[0]))
 
     @property

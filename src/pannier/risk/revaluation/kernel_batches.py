@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pannier.kernels.horizon import HorizonValues
 from pannier.risk.revaluation.pricers.formula import FormulaPricer, Pricer
 from pannier.risk.revaluation.pricers.position import PreparedPosition
 
+LOG_VOL_SCALE = 0.2  # an option bends about as much over a unit of ln vol as over this move of its log price
 _BATCH_COST = 4e3  # of one scenario, in the units of `Pricer.cost`: a few hundred trades
 _MOST_TRADES = 512  # in a batch, which bounds the memory of a profit for each
 _PER_SUM = 32  # trades whose profits the kernel adds up in the backend's precision; each is one block's work on a GPU
@@ -53,18 +55,31 @@ class _OnePosition:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ProxyBatch:
-    """The positions at `places`, whose total profit is interpolated: see `proxy.py`."""
+    """The positions at `places`, whose total profit is interpolated: see `proxy.py`.
+
+    The kernel reads each vol's multiplier, in the rows from `first_logarithm` on, through its logarithm.
+    """
 
     places: list[int]
     kernel: ChebyshevSums
     unit: float
     cost: float
+    first_logarithm: int
 
     def profits(self, backend: Backend, moves: DeviceArray, by_position: bool) -> DeviceArray:
         """Returns one row of their total, with NaN in a scenario that lies outside the boxes of the interpolation."""
         assert not by_position
-        total, reach = backend.evaluate(self.kernel, moves).astype(np.float64)
+        total, reach = backend.evaluate(self.kernel, with_logarithms(backend.xp, moves, self.first_logarithm)).astype(
+            np.float64
+        )
         return backend.xp.where(reach <= 1, total * self.unit, np.nan)[None]
+
+
+def with_logarithms(xp: Any, moves: DeviceArray, first: int) -> DeviceArray:
+    """Returns the moves with `LOG_VOL_SCALE` ln(1 + y) for each y in the rows from `first` on."""
+    if first == len(moves):
+        return moves
+    return xp.concatenate([moves[:first], LOG_VOL_SCALE * xp.log1p(xp.maximum(moves[first:], -0.999))])
 
 
 PositionBatch = _KernelBatch | _OnePosition | ProxyBatch

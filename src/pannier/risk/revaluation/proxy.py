@@ -16,13 +16,16 @@ from pannier.core.arrays import Floats, Ints
 from pannier.kernels.backend import Backend
 from pannier.kernels.chebyshev import ChebyshevSeries, ChebyshevSums
 from pannier.risk.revaluation.book import Book
-from pannier.risk.revaluation.chebyshev_fit import MOST_AXES, TERM_COST, Box, refined
-from pannier.risk.revaluation.kernel_batches import ProxyBatch, position_batches
+from pannier.risk.revaluation.chebyshev_fit import MOST_AXES, REACH, TERM_COST, Box, refined
+from pannier.risk.revaluation.kernel_batches import LOG_VOL_SCALE, ProxyBatch, position_batches, with_logarithms
 from pannier.risk.revaluation.pricers.between_laws import BetweenLaws, formulas_of
 from pannier.risk.revaluation.pricers.position import PreparedPosition
 from pannier.risk.revaluation.workers import Workers
 
 _NEGLIGIBLE = 1 / 8  # a coefficient below this share of one option's allowed error is dropped
+# Moving vols double a set's axes. Its box is then smaller and its grid may be finer. An error is estimated at the box's
+# corners, which few scenarios come near on so many axes: on a desk's book that overstated it some hundredfold.
+_REACH_WITH_VOLS, _POINTS_WITH_VOLS, _LEEWAY_WITH_VOLS = 4.0, 2, 30.0
 _FITTING_COST = 1e6  # of one set of risk factors, beside the formula's own, in the units of `Pricer.cost`
 _SETS_PER_TASK = 256
 
@@ -34,6 +37,7 @@ class _Fitting(NamedTuple):
     moves: Floats
     scenarios: int
     allowed: float
+    first_logarithm: int
 
 
 def candidates(book: Book, count: int) -> list[list[int]]:
@@ -54,7 +58,9 @@ def with_proxy(workers: Workers, book: Book, sets: list[list[int]], moves: Float
 
     `moves` are those of a sample of the scenarios, and `allowed` is the error of the whole proxy, in money.
     """
-    shared = _Fitting(book, moves, count, allowed / math.sqrt(sum(map(len, sets))))
+    # A value is far smoother in the logarithm of a vol's multiplier, which has no end at a vol of zero.
+    first = len(book.risk_factors) if book.valuation.vol_moves == "multipliers" else book.input_count
+    shared = _Fitting(book, with_logarithms(np, moves, first), count, allowed / math.sqrt(sum(map(len, sets))), first)
     tasks = [sets[start : start + _SETS_PER_TASK] for start in range(0, len(sets), _SETS_PER_TASK)]
     fits = [fit for own in workers.map(_fit_each, shared, tasks, 0.05, is_python=True) for fit in own if fit]
     if not fits:
@@ -62,7 +68,9 @@ def with_proxy(workers: Workers, book: Book, sets: list[list[int]], moves: Float
     series, places = [each for each, _ in fits], [at for _, own in fits for at in own]
     unit = 2.0 ** math.frexp(max(np.abs(each.coefficients).max() for each in series))[1]  # so that no float overflows
     kernel = ChebyshevSums([each._replace(coefficients=each.coefficients / unit) for each in series])
-    return dataclasses.replace(book, proxy=ProxyBatch(places, kernel, unit, TERM_COST * len(kernel.packed.reals)))
+    return dataclasses.replace(
+        book, proxy=ProxyBatch(places, kernel, unit, TERM_COST * len(kernel.packed.reals), first)
+    )
 
 
 def _fit_each(shared: _Fitting, sets: list[list[int]], backend: Backend) -> list[tuple[ChebyshevSeries, Ints] | None]:
@@ -75,17 +83,23 @@ def _fit_each(shared: _Fitting, sets: list[list[int]], backend: Backend) -> list
 def _fit(shared: _Fitting, places: list[int], backend: Backend) -> tuple[ChebyshevSeries, Ints] | None:
     """Returns the series for the total profit of the options that it can follow, and their places."""
     book, rows = shared.book, shared.book.rows[places[0]]
-    box, positions = Box.of(shared.moves[rows]), [_smooth(book.positions[at]) for at in places]
+    has_more_axes = bool(book.valuation.vol_moves) and len(rows) > 2
+    reach, points, leeway = (
+        (_REACH_WITH_VOLS, _POINTS_WITH_VOLS, _LEEWAY_WITH_VOLS) if has_more_axes else (REACH, 1, 1.0)
+    )
+    box, positions = Box.of(shared.moves[rows], reach), [_smooth(book.positions[at]) for at in places]
     batches = position_batches(positions, [np.arange(len(rows))] * len(places))
     order = np.array([places[at] for batch in batches for at in batch.places])
     costs, sizes = np.array([(book.positions[at].pricer.cost, book.positions[at].size) for at in order.tolist()]).T
 
     def profits_at(points: Floats) -> Floats:
-        moves = backend.xp.asarray(box.moves_at(points), dtype=backend.dtype)
+        given, is_vol = box.moves_at(points), rows >= shared.first_logarithm
+        given[is_vol] = np.expm1(given[is_vol] / LOG_VOL_SCALE)
+        moves = backend.xp.asarray(given, dtype=backend.dtype)
         return np.vstack([backend.to_host(batch.profits(backend, moves, True)) for batch in batches])
 
-    allowed = np.maximum(shared.allowed, book.precision * sizes)
-    coefficients, is_followed = refined(profits_at, box.first_shape, allowed, costs, shared.scenarios)
+    allowed = np.maximum(leeway * shared.allowed, book.precision * sizes)
+    coefficients, is_followed = refined(profits_at, box.first_shape, allowed, costs, points * shared.scenarios)
     if not is_followed.any():
         return None
     total = coefficients[is_followed].sum(axis=0)
