@@ -34,6 +34,8 @@ CASES = {
     "slow": [f"slow {name}" for name in SLOW],
     "single": [*(f"single {name}" for name in CONVERGED), *(f"european {count}" for count in (2, 3, 4))],
 }
+# "loaded" leaves out the reading of the job and the writing of its JSON.
+ON_TWO_CORES = ["price desk", "loaded desk", "price long", "greeks desk", "var desk"]
 SECTIONS = [*CASES, "cores", "quantlib"]
 BUDGET = 3.0  # seconds, after which a case is not repeated
 
@@ -53,9 +55,9 @@ def work_of(case: str):
     return functools.partial(pn.run, kind, job)
 
 
-def time_here(case: str, cores: int, cpu_time: bool) -> float:
-    if cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+def time_here(case: str, cpu_time: bool) -> float:
+    if cpu_time:
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
     work, clock, timings = work_of(case), time.process_time if cpu_time else time.perf_counter, []
     pn.price(*workload("basket-2x10"))  # imports stay out of a time that is taken once
@@ -66,11 +68,11 @@ def time_here(case: str, cores: int, cpu_time: bool) -> float:
     return min(timings)
 
 
-def seconds(python: str, case: str, cpu_time: bool, cores: int = 0) -> float:
+def seconds(python: str, case: str, cpu_time: bool) -> float:
     """Times a case under that interpreter. Only this one keeps PYTHONPATH, which may point to the clone."""
     is_own = python is sys.executable
     environment = {key: value for key, value in os.environ.items() if is_own or key != "PYTHONPATH"}
-    command = [python, "-m", "benchmarks.book", "--case", case, "--cores", str(1 if cpu_time else cores)]
+    command = [python, "-m", "benchmarks.book", "--case", case]
     return float(subprocess.check_output(command + ["--cpu-time"] * cpu_time, cwd=ROOT, env=environment, text=True))
 
 
@@ -91,6 +93,22 @@ def compare(section: str, released: str, cpu_time: bool):
         yield case, f"{1e3 * before:,.3f}", f"{1e3 * now:,.3f}", ratios[-1]
     if section == "slow":
         yield "slow, geometric mean", "", "", statistics.geometric_mean(ratios)
+
+
+def by_cores(case: str) -> tuple[str, float, float, float]:
+    """The median times on one core and on two, and their median ratio. They alternate, so a slow spell affects both."""
+    work, cores, pairs = work_of(case), sorted(os.sched_getaffinity(0)), []
+
+    def on(count: int) -> float:
+        os.sched_setaffinity(0, cores[:count])
+        return best_seconds(work, 1)
+
+    with warnings.catch_warnings(action="ignore"):
+        while len(pairs) < 3 or sum(map(sum, pairs)) < 4 * BUDGET:
+            pairs.append((on(1), on(2)))
+    os.sched_setaffinity(0, cores)
+    one, two = map(statistics.median, zip(*pairs, strict=True))
+    return case, one, two, statistics.median(first / second for first, second in pairs)
 
 
 def turnbull_wakeman_seconds() -> float:
@@ -120,10 +138,9 @@ def main() -> None:
     parser.add_argument("--alone", action="store_true", help="leave out the released code")
     parser.add_argument("--cpu-time", action="store_true", help="count processor time on one core, for a busy machine")
     parser.add_argument("--case", help=argparse.SUPPRESS)
-    parser.add_argument("--cores", type=int, default=0, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
-        print(time_here(options.case, options.cores, options.cpu_time))
+        print(time_here(options.case, options.cpu_time))
         return
     if unknown := set(sections := options.sections or SECTIONS) - set(SECTIONS):
         parser.error(f"{min(unknown)} is not one of {', '.join(SECTIONS)}")
@@ -137,8 +154,8 @@ def main() -> None:
             rows = (row for section in compared for row in compare(section, released, options.cpu_time))
             print_table(("case", f"{RELEASED}, ms", "this checkout, ms", "times faster"), rows)
     if "cores" in sections:
-        one, two = (seconds(sys.executable, "price desk", False, cores) for cores in (1, 2))
-        print(f"\nThe desk book's prices take {one:.3f} s on one core and {two:.3f} s on two: {one / two:.2f} times")
+        print()
+        print_table(("case", "one core, s", "two cores, s", "times faster"), map(by_cores, ON_TWO_CORES))
     if "quantlib" in sections:
         ours = seconds(sys.executable, "price desk", options.cpu_time) / len(desk_book()["trades"])
         theirs = turnbull_wakeman_seconds()
