@@ -97,13 +97,14 @@ def _checked(method: Method | None, only: object) -> tuple[Method, frozenset[str
 def _each_trade(trades: Sequence[Any], batch: GreeksBatch) -> Iterator[TradeGreeks | InputError]:
     """Yields each trade's Greeks, which are the sum of its parts'. The parts are one batch."""
     market, resolved = batch.market, list[tuple[Any, list[Part] | InputError, list[HeldWarning]]]()
-    for trade in trades:
-        with holding_warnings() as held:
+    with holding_warnings() as latest:
+        for trade in trades:
             try:
                 fixed = with_fixed_strikes(trade, market)
-                resolved.append((fixed, parts_of(fixed, market), held))
+                resolved.append((fixed, parts_of(fixed, market), latest.copy()))
             except InputError as error:
-                resolved.append((trade, error, held))
+                resolved.append((trade, error, latest.copy()))
+            latest.clear()
     outcomes = batch.outcomes([part.trade for _, parts, _ in resolved if isinstance(parts, list) for part in parts])
     for trade, parts, held in resolved:
         own = list(itertools.islice(outcomes, len(parts))) if isinstance(parts, list) else []

@@ -61,8 +61,8 @@ def stacked_tables(
         return
     problems, owners = with_rungs(trades, market)
     simple, rungs = [*trades, *(trades[owner] for owner in owners)], dict[int, list[Tabled]]()
-    stacks, short_rate = reduce_batch(problems, market, reads_smiles=True), risk_factors(market).rates.short_rate
-    interleaving = Interleaving[tuple[_Group, FigureEstimates | None]](check)
+    short_rate = risk_factors(market).rates.short_rate
+    interleaving: Interleaving[tuple[_Group, FigureEstimates | None]] = Interleaving(check)
 
     def meanwhile() -> None:
         check()
@@ -76,6 +76,9 @@ def stacked_tables(
         except InputError:  # the device is full, and each trade alone may fit
             return group, None
 
+    stacks = reduce_batch(
+        problems, market, reads_smiles=True, meanwhile=meanwhile if backend.overlaps_kernels else None
+    )
     groups = _groups(stacks, market, wanted, meanwhile)
     for (group, estimates), spent in interleaving.results(map(estimated, groups)):
         if estimates is None:
@@ -104,9 +107,10 @@ def stacked_tables(
 def _groups(
     remaining: Iterator[ProblemStack], market: Market, wanted: frozenset[str], check: Callable[[], object]
 ) -> Iterator[_Group]:
-    """The widest come first, so that they are being simulated while the chain rules of the rest are built."""
-    plain = PlainLaws(market, wanted)
-    while stacks := list(itertools.islice(remaining, _HELD_STACKS)):
+    """The first stack goes at once, and then the widest, so that kernels run while the chain rules are built."""
+    plain, count = PlainLaws(market, wanted), 1
+    while stacks := list(itertools.islice(remaining, count)):
+        count = _HELD_STACKS
         widths = [stack.forwards.shape[1] for stack in stacks]
         for width in sorted(set(widths), reverse=True):
             by_shape: dict[Shape, list[tuple[Member, Differentiable]]] = {}
