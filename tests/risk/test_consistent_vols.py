@@ -8,6 +8,7 @@ import pytest
 import pannier as pn
 from pannier.problem.smiles.process import ConsistentPrice
 from pannier.risk.revaluation.ageing import moved_laws
+from pannier.risk.revaluation.ageing.states import MarketMoves
 from pannier.risk.revaluation.pricers import formula_polynomial
 from pannier.risk.revaluation.pricers.formula_polynomial import FormulaPolynomial
 from pannier.risk.tail import by_laws
@@ -135,6 +136,13 @@ def test_neither_threads_nor_pickling_change_the_profits(monkeypatch):
     pickler = pytest.importorskip("cloudpickle")
     monkeypatch.setattr(by_laws, "between_laws", lambda *given: pickle.loads(pickler.dumps(original(*given))))
     assert pn.value_at_risk(trades, market(), pn.Method(threads=2), **options).pnl == pytest.approx(expected, abs=1e-9)
+
+
+def test_no_digit_changes_if_another_thread_takes_a_prepared_law_first(monkeypatch):
+    monkeypatch.setattr(by_laws, "between_laws", lambda *_: None)  # which leaves the trade to the lattice
+    expected, trade_at = instant([SPREAD], check=False).pnl, MarketMoves.trade_at
+    monkeypatch.setattr(MarketMoves, "trade_at", lambda *given: trade_at(*given) and trade_at(*given))
+    assert np.array_equal(instant([SPREAD], check=False).pnl, expected)
 
 
 def test_the_vega_of_an_asset_whose_vols_stay_is_still_reported():

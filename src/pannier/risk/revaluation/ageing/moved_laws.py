@@ -107,7 +107,8 @@ def _moved_laws(trade: MovingTrade, moves: Floats) -> MovedLaws:
     (levels, loadings), is_valid = np.ones((2, count, len(links.term))), np.ones(count, bool)
     for price, (name, own) in enumerate(zip(jacobian.names, _price_moves(trade, moves), strict=True)):
         is_open = (links.price == price) & (links.time > horizon + SAME_TIME) & (links.part < _PARTS)
-        is_moved = (np.array(own) != NO_MOVES).any()
+        is_still = (np.array(own) == NO_MOVES).all(axis=0)
+        is_moved = not is_still.all()
         if is_moved and name not in (aged.problem.smile_fits or ()):
             quoted = jacobian.quoted_curves[price]
             curve, valid = own.curve(quoted.pillars, quoted.implied)
@@ -124,6 +125,9 @@ def _moved_laws(trade: MovingTrade, moves: Floats) -> MovedLaws:
         curves = driver_curves(jacobian.processes[price], curve, links.time, horizon, own.further)
         for driver, each in zip(np.flatnonzero(jacobian.price_of == price).tolist(), curves, strict=True):
             vols[:, :, driver] = each.forward[:, each.segments(middles)]
+            vols[is_still, :, driver] = drivers.vols[:, driver]
+        # A scenario that leaves this price alone keeps today's digits, whichever scenarios come with it.
+        levels[np.ix_(is_still, is_open)] = loadings[np.ix_(is_still, is_open)] = 1.0
     forwards = aged.terms.forwards * np.multiply.reduceat(levels, aged.problem.covariance.first_links, axis=1)
     laws = MovedLaws(aged, forwards, loadings * links.loading, vols, is_valid)
     if has_vols_in_forwards(aged):

@@ -79,17 +79,24 @@ class MarketMoves(States):
         return np.vstack([vols, self.trade.total_moves(moves)[self.trade.sliding]]) if self.trade.sliding else vols
 
     def trade_at(self, state: Floats) -> AgedTrade:
-        return self._prepared.pop(state.tobytes(), None) or self.trade.repriced(self._moves_at(state))
+        """Another thread may have taken the prepared trade. It is made again in the same way, to the last digit."""
+        key = state.tobytes()
+        found = self._prepared.pop(key, None) or self._on_moved_laws(state[:, None]).get(key)
+        return found or self.trade.repriced(self._moves_at(state))
 
     def prepare(self, states: Floats) -> None:
+        self._prepared |= self._on_moved_laws(states)
+
+    def _on_moved_laws(self, states: Floats) -> dict[bytes, AgedTrade]:
+        """Returns the trade at each state that has `moved_laws`. If none can, it makes the fits for `repriced`."""
         states = states[:, states.any(axis=0)]  # today's law is known
         if not states.size:
-            return
+            return {}
         moves = np.transpose([self._moves_at(each) for each in states.T])
         if (laws := moved_laws(self.trade, moves)) is None:
             self.trade.fit_together(moves)
-        else:
-            self._prepared |= {states[:, at].tobytes(): laws.trade(at) for at in np.flatnonzero(laws.is_valid).tolist()}
+            return {}
+        return {states[:, at].tobytes(): laws.trade(at) for at in np.flatnonzero(laws.is_valid).tolist()}
 
     def _moves_at(self, state: Floats) -> Floats:
         vols, totals = np.split(state, [self.vol_count])
