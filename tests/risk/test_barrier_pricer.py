@@ -1,5 +1,7 @@
 """The default VaR of barrier options, against `price` on moved and aged markets."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -201,3 +203,46 @@ def test_the_self_check_does_not_rely_on_the_nodes_vols(monkeypatch):
     found = pn.value_at_risk(**run)
     assert abs(found.check.errors[0].es.value) > 0.01 * right.es.value
     assert found.es.value == pytest.approx(right.es.value, rel=5e-3)
+
+
+def knock_in_on_one_date(forwards, vols, level, watched, expiry, strike):
+    """Black's value on the watched date, integrated over the prices above the barrier."""
+    points, weights = np.polynomial.legendre.leggauss(64)
+    first, rest = vols * watched**0.5, vols * (expiry - watched) ** 0.5
+    least = np.clip(np.log(level / forwards) / first + first / 2, -8, 8)
+    z = least + (8 - least) * (1 + points[:, None]) / 2
+    prices = forwards * np.exp(first * z - first**2 / 2)
+    d1 = np.log(prices / strike) / rest + rest / 2
+    return weights @ (norm.pdf(z) * (prices * norm.cdf(d1) - strike * norm.cdf(d1 - rest))) * (8 - least) / 2
+
+
+def test_a_grid_of_scenarios_sees_the_vols_in_the_one_column_that_is_near_the_barrier():
+    def on(change=0.0, shift=0.0):
+        return pn.Market({"A": pn.Black(70 * (1 + change), 0.34 + shift)})
+
+    own = pn.Call(
+        pn.Average("A", np.array([1, 60, 120]) / 365), 60, barrier=pn.Barrier("up_and_in", 80, schedule=[1 / 365])
+    )
+    moves = np.array([(a, x) for a in np.linspace(-0.3, 0.3, 21) for x in np.linspace(-0.17, 0.17, 7)])
+    given = [pn.Scenario(a, vol_shifts=x) for a, x in moves]
+    found = pn.value_at_risk([own], on(), horizon=0, scenarios=given, confidence=0.9, check=False)
+    near = np.isclose(moves[:, 0], 0.12)
+    expected = [pn.price(own, on(*each), PATHS).value for each in moves[near]]  # today it is worthless
+    assert found.pnl[near] == pytest.approx(expected, abs=0.01 * found.pnl.std())
+
+
+@pytest.mark.parametrize(("count", "seed"), [(250, 0), (250, 1), (500, 2), (1_000, 3)])
+def test_the_few_scenarios_that_set_a_figure_are_repriced(count, seed):
+    a, x = np.random.default_rng(seed).normal(0, [0.06, 0.06], (count, 2)).T
+    own = pn.Call(pn.Average("A", [0.3]), 60, barrier=pn.Barrier("up_and_in", 74, schedule=[DAY]))
+    given, start = (
+        [pn.Scenario(r, vol_shifts=y) for r, y in zip(a, x, strict=True)],
+        pn.Market({"A": pn.Black(70, 0.34)}),
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "scenarios: ")
+        found = pn.value_at_risk([own, pn.Position("A", -1.2)], start, horizon=0, scenarios=given)
+    values = knock_in_on_one_date(70 * (1 + np.append(a, 0)), 0.34 + np.append(x, 0), 74, DAY, 0.3, 60)
+    expected, error = np.sort(values[-1] - values[:-1] + 1.2 * 70 * a)[::-1][count // 100], found.check.errors[0].var
+    left = 0.0 if found.check.corrected else error.value
+    assert found.var.value - left == pytest.approx(expected, rel=1e-4)

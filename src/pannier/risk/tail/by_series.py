@@ -19,10 +19,9 @@ from pannier.risk.tail.strata import var_band
 _MOST_SCENARIOS, _MOST_CELLS = 1 << 16, 1 << 23  # of the sample of moves to which they are fitted
 _MISS, _MISS_WITH_LEEWAY = 0.2, 0.5  # shares of the tolerance: misses that leave the self-check within its own goals
 _WITHIN_REACH = 4  # times the surfaces' likely error is a tolerance that needs only a few repricings
-_ROUGHNESS = (
-    3e-3  # of a value's deviation: how far from smooth in the vols a fitted smile makes it, unseen by the nodes
-)
-_LOOSEST_AIM = 4e-3
+_ROUGHNESS = 3e-3  # of a value's deviation: how far from smooth in the vols a fitted smile makes it
+_LOOSEST_AIM = 4e-3  # the relative error in a figure, beyond which moving vols do not loosen the check
+_SHORT_TAIL = 5  # scenarios beyond VaR, as in 500 days at 99%
 
 
 def with_barrier_pricers(workers: Workers, book: Book, scenarios: ScenarioSet) -> tuple[Book, ScenarioSet]:
@@ -75,10 +74,25 @@ def check_with_barriers(
         aim = max(tolerance, min(_WITHIN_REACH * error / size, _LOOSEST_AIM))
     goal = (_MISS_WITH_LEEWAY if has_leeway else _MISS) * aim * size / math.sqrt(len(fitted))
     tail = sample.order[: var_band(sample, tails.max().item()).stop]
+    required = _required(sample, tails, goal)
     for at, pricer in fitted.items():
-        positions[at] = dataclasses.replace(positions[at], pricer=dataclasses.replace(pricer, goal=goal, tail=tail))
+        own = dataclasses.replace(pricer, goal=goal, tail=tail, required=required)
+        positions[at] = dataclasses.replace(positions[at], pricer=own)
     checked = check(dataclasses.replace(book, positions=positions), aim)
     if is_hedged:  # so the true figures may be zero
         widths = np.maximum(checked.sampling_half_widths, np.abs(checked.corrected.figures(tails)))
         checked = dataclasses.replace(checked, sampling_half_widths=widths)
     return dataclasses.replace(checked, allowed=checked.allowed * (tolerance / aim))
+
+
+def _required(sample: LossSample, tails: Floats, goal: float) -> list[int]:
+    """Returns the scenarios whose own errors would pass into a figure, since too few others share in it.
+
+    They are those of a short tail, and the three around VaR unless their losses are within the `goal` of each other.
+    """
+    required = list[int]()
+    for rank in map(sample.rank, tails.tolist()):
+        own = sample.order[0 if rank <= _SHORT_TAIL else rank - 1 : rank + 2]
+        if np.ptp(sample.losses[own]) > goal:
+            required += own.tolist()
+    return required

@@ -26,6 +26,7 @@ _LEAST_VOL = 0.01  # a vol below this, or below this share of today's, has an in
 _RANK = 1e-9  # a smaller singular value, relative to the largest, is rounding
 _NEAREST = 4  # deviations of an instant's move: the gap within which the value is rounded
 _SHARP = 0.25  # of today's variance of the average: with less left at the horizon, the value has a kink
+_SMALL_CHANCE = 1e-3  # a change in the chance of a touch that needs no node of its own
 _FARTHEST = 7.0  # deviations out of the money, beyond which the units stay as they are
 
 
@@ -79,6 +80,21 @@ class BarrierInputs:
         """The scenarios that are not so near the barrier that its rounding matters."""
         is_rounded = not touched and self._knocks_out_at_once
         return self._gaps(moves) > _NEAREST if is_rounded else np.ones(moves.shape[1], bool)
+
+    def most_sensitive_to_vols(self, moves: Floats) -> list[int]:
+        """The scenarios whose vols most raise and most lower the chance of a touch on the next date, on either side.
+
+        If that date is near, only a narrow band of prices feels the vols so, and nodes spread evenly may all miss it.
+        """
+        variance = self._next_covariance.sum()
+        if self.payoff.barrier is None or not (self.is_open.any() and variance > 0 and len(self._vol_units)):
+            return []
+        if (gaps := self._gaps(moves)).std() < 1:  # the band is then as wide as the scenarios' range
+            return []
+        ratios = self._deviations(self._next_covariance, moves) / variance**0.5
+        changes = normal_cdf(gaps / ratios) - normal_cdf(gaps)
+        scores = (sign * changes * side for side in (gaps > 0, gaps <= 0) for sign in (1, -1))
+        return [int(each.argmax()) for each in scores if each.max() > _SMALL_CHANCE]
 
     @functools.cached_property
     def _knocks_out_at_once(self) -> bool:

@@ -7,7 +7,7 @@ trade stays with nested simulation. The self-check tests each surface against re
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -57,6 +57,7 @@ class BarrierPricer:
     rough: Pricer | None = None
     goal: float = 0.0
     tail: Ints | None = None  # the scenarios that set VaR and the shortfall
+    required: Sequence[int] = ()  # those of them that weigh too much in a figure to be interpolated
 
     @property
     def error(self) -> float:
@@ -84,7 +85,8 @@ class BarrierPricer:
         goal = max(self.goal, math.sqrt(profits.var(axis=0, ddof=1).mean() / SCRAMBLES))  # at least the paths' noise
 
         def checked(surface: BarrierSurface, own: Bools) -> Floats:
-            values, errors = surface.checked(backend, moves[:, own], relevance[own], goal)
+            is_required = np.isin(indices[own], self.required)
+            values, errors = surface.checked(backend, moves[:, own], relevance[own], is_required, goal)
             return values + spread * errors
 
         return pricer._replicates(backend, moves, checked) - pricer.today[:, None]

@@ -45,7 +45,8 @@ class BarrierSurface:
         # A further digit costs more with each axis.
         count, is_rough = len(axes.ends), exact.trade.is_refitted and exact.trade.valuation.vol_moves
         aims = _AIM * min(count, 4) ** 2, _ENOUGH_IF_REFITTED if is_rough else _ENOUGH * min(count, 2) ** 2
-        kriging, nodes, error = Kriging.fitted(function, axes, points, units, aims, MOST_NODES)
+        first = [] if touched else exact.inputs.most_sensitive_to_vols(moves)
+        kriging, nodes, error = Kriging.fitted(function, axes, points, units, aims, MOST_NODES, first)
         return cls(exact, touched, paths, kriging, moves[:, nodes], error)
 
     def covers(self, inputs: Floats) -> Bools:
@@ -63,12 +64,15 @@ class BarrierSurface:
         values = (self.exact.at_nodes(backend, paths, self.touched, self.moves) - rebate) / units
         return dataclasses.replace(self, paths=paths, kriging=dataclasses.replace(self.kriging, values=values))
 
-    def checked(self, backend: Backend, moves: Floats, relevance: Floats, goal: float) -> tuple[Floats, Floats]:
+    def checked(
+        self, backend: Backend, moves: Floats, relevance: Floats, is_required: Bools, goal: float
+    ) -> tuple[Floats, Floats]:
         """Values batches of the scenarios on their own markets, until the surface misses one by less than `goal`.
 
         Each batch then joins the nodes. A scenario's `relevance`, at most 1, weighs its error and its chance to be
-        valued. Returns the values, and the standard errors of those that are still interpolated. The last batch has
-        corrected what it shares with them, and the rest partly averages out, so those are a share of its miss.
+        valued, and any that `is_required` is in the first batch. Returns the values, and the standard errors of those
+        that are still interpolated. The last batch has corrected what it shares with them, and the rest partly averages
+        out, so those are a share of its miss.
         """
         surface, inputs, errors = self, self.exact.inputs(moves), np.zeros(len(relevance))
         values, (rebate, units) = self(moves, inputs), self.exact.inputs.scales(self.touched, moves)
@@ -76,7 +80,8 @@ class BarrierSurface:
         while len(left) and miss * relevance[left].max() > goal:
             # A systematic sample, in order of value.
             count, totals = max(PROBES, (len(relevance) - len(left)) // 2), relevance[left].cumsum()
-            places = np.unique(totals.searchsorted((np.arange(count) + 0.5) / count * totals[-1]))
+            places = totals.searchsorted((np.arange(count) + 0.5) / count * totals[-1])
+            places = np.union1d(places, np.flatnonzero(is_required[left]))
             batch, left = left[places], np.delete(left, places)
             found = self.exact.in_scenarios(backend, self.paths, self.touched, moves[:, batch])
             misses, values[:, batch] = np.abs((found - values[:, batch]).mean(axis=0)), found

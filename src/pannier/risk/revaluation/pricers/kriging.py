@@ -15,7 +15,7 @@ A value is a set of independent *replicates*, and the interpolation passes their
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -109,16 +109,17 @@ class Kriging:
         units: Floats,
         aims: tuple[float, float],
         most_nodes: int,
+        first: Sequence[int] = (),
     ) -> tuple["Kriging", Ints, float]:
         """Adds nodes until the likely error is below the first of the `aims` times the deviation over the `points`.
 
         The second is enough once the usual number of nodes is spent, and the replicates' noise always is. `function`
-        values the points in the columns that it is given, each in its own `units` of money. The nodes' columns and the
-        likely error are returned too.
+        values the points in the columns that it is given, each in its own `units` of money. The columns in `first` are
+        always nodes. The nodes' columns and the likely error are returned too.
         """
         distances, count = (axes.coordinates(points) ** 2).sum(axis=0), points.shape[1]
         even = np.arange(0, count, -(-count // _JUDGES))
-        columns = np.append(even, np.setdiff1d(np.argsort(distances)[-_OUTLIERS:], even))
+        columns = np.append(even, np.setdiff1d([*np.argsort(distances)[-_OUTLIERS:], *first], even))
         judges, units, most_nodes = points[:, columns], units[columns], min(most_nodes, len(columns))
         shares = np.where(np.arange(len(columns)) < len(even), 1 / len(even), 1 / count)
         weights = (1 + distances[columns] / 4) ** -0.6  # falls far more slowly than the density, since tails set VaR
@@ -126,6 +127,7 @@ class Kriging:
         chosen = own._least_certain(
             judges, weights * (units / units.max()) ** 0.25, [], min(most_nodes, 2 + _FIRST_NODES * len(axes.ends))
         )
+        chosen += [at for at in np.flatnonzero(np.isin(columns, first)).tolist() if at not in chosen]
         own, surprise = own.with_nodes(judges[:, chosen], function(columns[chosen]), units[chosen]), _FIRST_SURPRISE
         while True:
             values, deviations, slopes, roughness = own._forecast(judges)
@@ -134,7 +136,7 @@ class Kriging:
             noise = math.sqrt((known - known[:, :1]).var(axis=0, ddof=1).mean() / len(known))
             aim = aims[len(chosen) >= _USUAL_NODES * len(axes.ends)] * (units * values)[: len(even)].std()
             goal, room = max(aim, noise / 2, _ROUNDING * np.abs(known).max()), most_nodes - len(chosen)
-            if not room or max(error * surprise, roughness) <= goal:
+            if room <= 0 or max(error * surprise, roughness) <= goal:
                 return own, columns[chosen], math.hypot(error, roughness) * (len(chosen) < count)
             own = own._finer() if roughness > error else own
             number = min(room, max(2, len(chosen) // _GROWTH))
