@@ -8,6 +8,7 @@ import pytest
 import pannier as pn
 from pannier.problem.smiles.process import ConsistentPrice
 from pannier.risk.revaluation.ageing import moved_laws
+from pannier.risk.revaluation.ageing.law_series import DriverStates
 from pannier.risk.revaluation.ageing.states import MarketMoves
 from pannier.risk.revaluation.pricers import formula_polynomial
 from pannier.risk.revaluation.pricers.formula_polynomial import FormulaPolynomial
@@ -102,6 +103,16 @@ def test_the_self_check_does_not_trust_laws_that_the_moved_market_contradicts(mo
     found = instant(OPTIONS, tolerance=2e-3)
     assert_covered(found, profits)
     assert found.check.corrected
+
+
+def test_the_self_check_does_not_trust_paths_that_the_laws_contradict(monkeypatch):
+    def wrong(*given):
+        needed, loadings = right(*given)
+        return needed, 0.9 * loadings
+
+    right, custom = DriverStates.loadings, pn.CustomPayoff([A], lambda mean: np.clip(mean - 70, 0, None), quantity=-1)
+    monkeypatch.setattr(DriverStates, "loadings", wrong)
+    assert_covered(instant([custom], tolerance=2e-3), repriced([pn.Call(A, 70, quantity=-1)]))
 
 
 @pytest.mark.parametrize("key", ["moneyness", "strikes"])

@@ -1,7 +1,8 @@
 """Simulates a trade under each sampled scenario's own fit of the consistent smile.
 
 All the laws share one construction of the drivers' paths (`law_series.py`), which would cost more than the paths
-themselves if each had its own. Every value is an unbiased estimate under its scenario's law.
+themselves if each had its own. Every value is an unbiased estimate under its scenario's law. The fast revaluation
+has the same paths, so they are used only if they give the extreme scenarios' covariances.
 """
 
 import functools
@@ -31,16 +32,23 @@ def simulate_on_laws(
     trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int, values: Floats
 ) -> None:
     """Fills in the missing `values`, (scrambles, scenarios), if the trade allows it."""
-    if can_interpolate_paths(trade):
-        values[:] = _plain(trade, laws, moves, backend, paths)
-    elif trade.aged.is_option and not trade.aged.is_simulated:
+    if not (can_interpolate_paths(trade) or (trade.aged.is_option and not trade.aged.is_simulated)):
+        return
+    states, levels = DriverStates.of(trade.aged, trade.valuation.horizon), laws.vols.sum(axis=(1, 2))
+    if not states.reproduces(laws[np.array([levels.argmin(), levels.argmax()])]):
+        return
+    if trade.aged.is_simulated:
+        values[:] = _plain(trade, states, laws, moves, backend, paths)
+    else:
         missing = np.flatnonzero(np.isnan(values).any(axis=0))
-        values[:, missing] = _preintegrated(trade, laws[missing], moves[:, missing], backend, paths)
+        values[:, missing] = _preintegrated(trade, states, laws[missing], moves[:, missing], backend, paths)
 
 
-def _preintegrated(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats | float:
+def _preintegrated(
+    trade: MovingTrade, states: DriverStates, laws: MovedLaws, moves: Floats, backend: Backend, paths: int
+) -> Floats | float:
     """Each law integrates exactly the normal along its own gradient, which is near that of today's law."""
-    aged, method, states = trade.aged, trade.valuation.method, DriverStates.of(trade.aged, trade.valuation.horizon)
+    aged, method = trade.aged, trade.valuation.method
     terms, weights = np.flatnonzero(aged.is_unfixed), states.gradients[0]
     if len(terms) * len(weights) > _MOST_DENSE:
         return np.nan
@@ -68,10 +76,12 @@ def _turned(root: Floats, forwards: Floats) -> tuple[Floats, Floats]:
     return turned[:, 0] * np.copysign(1.0, -axis[0]), np.ascontiguousarray(turned[:, 1:])
 
 
-def _plain(trade: MovingTrade, laws: MovedLaws, moves: Floats, backend: Backend, paths: int) -> Floats:
+def _plain(
+    trade: MovingTrade, drivers: DriverStates, laws: MovedLaws, moves: Floats, backend: Backend, paths: int
+) -> Floats:
     """The paths between a few of these laws are a control variate, so that each law itself needs few paths."""
     method, states = trade.valuation.method, ScaledMarketMoves(trade)
-    drivers, held = DriverStates.of(trade.aged, trade.valuation.horizon), PlainAverage(trade.aged, method)
+    held = PlainAverage(trade.aged, method)
     common, unmoved = held.on_states(drivers, method), np.zeros((len(moves), 1))
 
     @functools.cache

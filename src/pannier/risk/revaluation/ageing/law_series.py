@@ -28,6 +28,7 @@ from pannier.risk.revaluation.ageing.moved_laws import MovedLaws
 _FEW_SUMS = 8  # a barrier has more, one for each date
 _LEAD = 30.0  # the weight of a sum's gradient in a PCA, over that of all its states
 _BLOCK = 128  # terms whose logarithms come from one matrix product, which reads only the states that they need
+_TESTED, _ROUNDING = 16, 1e-9  # terms whose covariance is compared with a law's own, and the relative gap allowed
 
 
 class Nodes(NamedTuple):
@@ -106,6 +107,16 @@ class DriverStates:
         np.add.at(table, (np.arange(len(laws))[:, None], terms.searchsorted(whole.term[link]), column), amounts)
         return needed, table
 
+    def reproduces(self, laws: MovedLaws) -> bool:
+        """Whether the `loadings` give a few of the open terms the covariance that each of these laws gives them."""
+        opened = np.flatnonzero(self.is_open)
+        terms = opened[np.unique(np.linspace(0, len(opened) - 1, _TESTED).astype(np.int64))] if len(opened) else opened
+        needed, loadings = self.loadings(laws, terms)
+        found = loadings @ _between(self.covariance, needed) @ loadings.transpose(0, 2, 1)
+        columns = (np.arange(len(self.is_open))[:, None] == terms) * 1.0
+        expected = np.array([laws.trade(at).problem.covariance.matvec(columns)[terms] for at in range(len(laws))])
+        return bool((np.abs(found - expected) <= _ROUNDING * np.abs(expected).max(initial=0.0)).all())
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LawFamily:
@@ -156,6 +167,9 @@ def law_families(states: DriverStates, nodes_of: Callable[[tuple[int, ...]], Nod
 
 
 def _variances(covariance: Covariance, states: Ints, loadings: Floats) -> Floats:
+    return ((loadings @ _between(covariance, states)) * loadings).sum(axis=2)
+
+
+def _between(covariance: Covariance, states: Ints) -> Floats:
     first, second = (each.ravel() for each in np.meshgrid(states, states))
-    matrix = covariance.between_links(first, second).reshape(len(states), -1)
-    return ((loadings @ matrix) * loadings).sum(axis=2)
+    return covariance.between_links(first, second).reshape(len(states), len(states))
