@@ -43,9 +43,9 @@ from pannier.risk.sources import (
     vol_moves_of,
     with_vol_of_vol,
 )
+from pannier.risk.tail.by_kriging import check_with_barriers, with_barrier_pricers
 from pannier.risk.tail.by_laws import with_law_pricers
 from pannier.risk.tail.by_proxy import scenario_profits
-from pannier.risk.tail.by_series import check_with_barriers, with_barrier_pricers
 from pannier.risk.tail.quantiles import LossSample
 from pannier.risk.tail.scenario_caveats import warn_of_tail_arbitrages, warn_of_touches
 from pannier.risk.tail.self_check import SelfCheck, self_check

@@ -25,6 +25,7 @@ _SPREAD_SCALE, _BASKET_SCALE = 0.7, 0.2  # of the logarithm of two prices' ratio
 _GROSS_SHARE = 1e-3  # of the variance if nothing offset, which is added so that a sum whose terms cancel has one
 _USUAL_REACH = 3.0  # standard deviations. Scenarios beyond them are rare, and are allowed larger errors
 _EVEN, _OUTERMOST = 512, 256  # the scenarios among which the nodes are sought
+_JUST_KEPT = 6  # times the least pivot that is kept: a monomial below this stands for those left out
 _MARGIN = 1.2  # times the scenarios' range, within which the polynomial is used
 
 
@@ -177,4 +178,4 @@ def _leja(
                 )
         parent += 1
     bounds = _MARGIN * np.array([coordinates.min(axis=1), coordinates.max(axis=1)])[:, :, None]
-    return bounds, parents, axes, places[nodes], monomials[: len(nodes), nodes], np.array(pivots) < 6 * least
+    return bounds, parents, axes, places[nodes], monomials[: len(nodes), nodes], np.array(pivots) < _JUST_KEPT * least

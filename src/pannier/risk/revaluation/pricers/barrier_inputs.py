@@ -71,7 +71,8 @@ class BarrierInputs:
         if (covariance := self._average_covariance) is not None:
             units = self._plain_values(covariance, moves) + (0.0 if touched or barrier is None else abs(barrier.rebate))
         if not touched and self._knocks_out_at_once:
-            # Watching starts an instant later, which rounds the gap to E max(gap + Z, 0). This matches that at 0.
+            # Watching starts an instant later, which rounds the gap to E max(gap + Z, 0). At 0 that is 0.4, with
+            # a slope of ½, and this has both.
             gaps = np.maximum(self._gaps(moves), 0.0)
             rebate, units = self.rebate(True) or 0.0, units * (gaps + 0.4 * np.exp(-1.25 * gaps))
         return rebate, units

@@ -127,13 +127,8 @@ def with_barrier_pricer(
     if pricer is None:
         return position
     value, nodes = float(pricer.today.mean()), sum(each.moves.shape[1] + PROBES for each in pricer.surfaces.values())
-    valued_share = float(
-        np.mean(
-            np.where(
-                exact.inputs.is_touched(moves), exact.inputs.rebate(True) is None, exact.inputs.rebate(False) is None
-            )
-        )
-    )
+    needs_value = [exact.inputs.rebate(touched) is None for touched in (True, False)]
+    valued_share = float(np.where(exact.inputs.is_touched(moves), *needs_value).mean())
     values_per_scenario = (1 + nodes) / _USUAL_SAMPLE if pricer.surfaces else valued_share
     return dataclasses.replace(
         position,

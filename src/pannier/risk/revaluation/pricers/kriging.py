@@ -28,6 +28,7 @@ _JUDGES, _OUTLIERS = 1_024, 64  # points among which nodes are chosen: an even s
 _FIRST_NODES, _USUAL_NODES = 5, 12  # for each axis
 _FIRST_SURPRISE = 1e3  # the factor by which the likely error is doubted until it has been tested
 _ROUNDING = 1e-9  # of the values
+_HIGHEST = 20.0  # of the asinh, so that a wild forecast cannot overflow
 _GROWTH = 5  # a round adds a node for each so many that there are
 # Normal priors, as (mean, deviation, least, most), for c, p, ln ε over the largest value, ln nugget, and each ln l.
 _PRIORS = np.array([(0, 4, -12, 12), (1, 0.5, 0, 2), (-4.5, 1.5, -9, 3), (-27, 4, -28, -4), (1.3, 1.2, -3, 7)], float)
@@ -150,7 +151,7 @@ class Kriging:
         """Returns (replicates, points)."""
         at = self._at_nodes
         heights = self._weights @ _correlations(at.places, self._places(points))
-        middle = np.clip(at.level + heights[0], -20.0, 20.0)
+        middle = np.clip(at.level + heights[0], -_HIGHEST, _HIGHEST)
         return at.epsilon * (np.sinh(middle) + np.cosh(middle) * heights[1:])
 
     def with_nodes(self, points: Floats, values: Floats, units: Floats) -> "Kriging":
@@ -223,8 +224,9 @@ class Kriging:
         """The values, their errors' deviations and their `slopes`, and then the deviation of the nugget in money."""
         at = self._at_nodes
         white, known = self._whitening @ at.heights, self._whitening @ _correlations(at.places, self._places(points))
-        sigma, heights = math.sqrt(np.mean(white**2)), np.clip(at.level + white @ known, -20.0, 20.0)
+        sigma, heights = math.sqrt(np.mean(white**2)), np.clip(at.level + white @ known, -_HIGHEST, _HIGHEST)
         deviations = sigma * np.sqrt(np.maximum(1 - (known**2).sum(axis=0), 0.0))
+        # The slope is taken a deviation further out, where it is steeper, but not far beyond those at the nodes.
         slopes = np.minimum(at.epsilon * np.cosh(np.abs(heights) + np.minimum(deviations, 5.0)), 10 * at.slopes.max())
         return (
             at.epsilon * np.sinh(heights),
