@@ -231,7 +231,7 @@ def test_a_grid_of_scenarios_sees_the_vols_in_the_one_column_that_is_near_the_ba
     assert found.pnl[near] == pytest.approx(expected, abs=0.01 * found.pnl.std())
 
 
-@pytest.mark.parametrize(("count", "seed"), [(250, 0), (250, 1), (500, 2), (1_000, 3)])
+@pytest.mark.parametrize(("count", "seed"), [(250, 0), (250, 1), (500, 2), (1_000, 3), (2_000, 4), (2_000, 5)])
 def test_the_few_scenarios_that_set_a_figure_are_repriced(count, seed):
     a, x = np.random.default_rng(seed).normal(0, [0.06, 0.06], (count, 2)).T
     own = pn.Call(pn.Average("A", [0.3]), 60, barrier=pn.Barrier("up_and_in", 74, schedule=[DAY]))

@@ -20,6 +20,7 @@ from pannier.risk.tail.quantiles import LossSample
 
 SMALLEST_SAMPLE = 8  # the smallest sample of a stratum; every sample size is a multiple of it
 _BAND = 0.8  # the band around VaR covers the tail probabilities from 0.8 p to p / 0.8
+_SPARSE_BAND = 64  # the most scenarios in a band whose three around VaR are always re-priced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,9 +94,16 @@ def stratified_sample(
         middles = (np.arange(size) + 0.5) / size * cumulative[-1]
         chosen.append(stratum if len(stratum) <= size else stratum[cumulative.searchsorted(middles)])
         places.append(np.minimum(cumulative / cumulative[-1] * size, size - 1).astype(np.int64))
-    indices, strata = np.unique(np.concatenate(chosen)), []
+    # In a sparse band VaR has the whole error of the scenario that sets it, which a sample of the others cannot show.
+    ranks_of_var = [
+        loss_sample.rank(each)
+        for each, band in zip(probabilities.tolist(), bands, strict=True)
+        if band.stop - band.start <= _SPARSE_BAND
+    ]
+    around_var = [loss_sample.order[max(rank - 1, 0) : rank + 2] for rank in ranks_of_var]
+    indices, strata = np.unique(np.concatenate(chosen + around_var)), []
     for stratum, picked, place in zip(members, chosen, places, strict=True):
-        is_unsampled, sampled = ~np.isin(stratum, picked), indices.searchsorted(picked)
+        is_unsampled, sampled = ~np.isin(stratum, indices), indices.searchsorted(picked)
         unsampled, turns = stratum[is_unsampled], np.arange(is_unsampled.sum()) % SMALLEST_SAMPLE
         # An unsampled scenario's donor is one of the `SMALLEST_SAMPLE` sampled ones around it, taken in turn.
         donors = sampled[place[is_unsampled] // SMALLEST_SAMPLE * SMALLEST_SAMPLE + turns]
