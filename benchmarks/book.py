@@ -6,9 +6,11 @@ this checkout.
 """
 
 import argparse
+import contextlib
 import datetime
 import functools
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -37,7 +39,7 @@ CASES = {
 # "loaded" leaves out the reading of the job and the writing of its JSON.
 ON_TWO_CORES = ["price desk", "loaded desk", "price long", "greeks desk", "var desk"]
 SECTIONS = [*CASES, "cores", "quantlib"]
-BUDGET = 3.0  # seconds, after which a case is not repeated
+BUDGET, TURN = 3.0, 0.05  # seconds: after which a case is not repeated, and the least of one turn
 
 
 def work_of(case: str):
@@ -55,25 +57,44 @@ def work_of(case: str):
     return functools.partial(pn.run, kind, job)
 
 
-def time_here(case: str, cpu_time: bool) -> float:
+def serve_timings(case: str, cpu_time: bool) -> None:
+    """Answers each line of the standard input with the best time of a short turn of runs."""
     if cpu_time:
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
-    work, clock, timings = work_of(case), time.process_time if cpu_time else time.perf_counter, []
+    work, clock = work_of(case), time.process_time if cpu_time else time.perf_counter
     pn.price(*workload("basket-2x10"))  # imports stay out of a time that is taken once
-    while sum(timings) < BUDGET and len(timings) < 200:
-        start = clock()
-        work()
-        timings.append(clock() - start)
-    return min(timings)
+    print(flush=True)
+    for _ in sys.stdin:
+        timings = []
+        while sum(timings) < TURN:
+            start = clock()
+            work()
+            timings.append(clock() - start)
+        print(min(timings), sum(timings), flush=True)
 
 
-def seconds(python: str, case: str, cpu_time: bool) -> float:
-    """Times a case under that interpreter. Only this one keeps PYTHONPATH, which may point to the clone."""
-    is_own = python is sys.executable
-    environment = {key: value for key, value in os.environ.items() if is_own or key != "PYTHONPATH"}
-    command = [python, "-m", "benchmarks.book", "--case", case]
-    return float(subprocess.check_output(command + ["--cpu-time"] * cpu_time, cwd=ROOT, env=environment, text=True))
+def seconds(pythons: list[str], case: str, cpu_time: bool) -> list[float]:
+    """Times a case under each interpreter. They take turns, so that a slow spell of the machine affects them all."""
+    best, spent = [math.inf] * len(pythons), [0.0] * len(pythons)
+    with contextlib.ExitStack() as stack:
+        processes = [stack.enter_context(timing_process(python, case, cpu_time)) for python in pythons]
+        while due := [at for at, total in enumerate(spent) if total < BUDGET]:
+            for at in due:
+                print(file=processes[at].stdin, flush=True)
+                least, total = map(float, processes[at].stdout.readline().split())
+                best[at], spent[at] = min(best[at], least), spent[at] + total
+    return best
+
+
+def timing_process(python: str, case: str, cpu_time: bool) -> subprocess.Popen:
+    """Returns it when it is ready. Only this interpreter keeps PYTHONPATH, which may point to the clone."""
+    environment = {key: value for key, value in os.environ.items() if python is sys.executable or key != "PYTHONPATH"}
+    command = [python, "-m", "benchmarks.book", "--case", case, *["--cpu-time"] * cpu_time]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    process = subprocess.Popen(command, cwd=ROOT, env=environment, text=True, **pipes)
+    process.stdout.readline()
+    return process
 
 
 def build_released(folder: Path) -> str:
@@ -88,7 +109,7 @@ def build_released(folder: Path) -> str:
 def compare(section: str, released: str, cpu_time: bool):
     ratios = []
     for case in CASES[section]:
-        before, now = seconds(released, case, cpu_time), seconds(sys.executable, case, cpu_time)
+        before, now = seconds([released, sys.executable], case, cpu_time)
         ratios.append(before / now)
         yield case, f"{1e3 * before:,.3f}", f"{1e3 * now:,.3f}", ratios[-1]
     if section == "slow":
@@ -140,14 +161,14 @@ def main() -> None:
     parser.add_argument("--case", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
-        print(time_here(options.case, options.cpu_time))
+        serve_timings(options.case, options.cpu_time)
         return
     if unknown := set(sections := options.sections or SECTIONS) - set(SECTIONS):
         parser.error(f"{min(unknown)} is not one of {', '.join(SECTIONS)}")
     compared = [section for section in sections if section in CASES]
     if compared and options.alone:
         cases = (case for section in compared for case in CASES[section])
-        print_table(("case", "seconds"), ((case, seconds(sys.executable, case, options.cpu_time)) for case in cases))
+        print_table(("case", "seconds"), ((case, *seconds([sys.executable], case, options.cpu_time)) for case in cases))
     elif compared:
         with tempfile.TemporaryDirectory() as folder:
             released = options.released or build_released(Path(folder))
@@ -157,7 +178,7 @@ def main() -> None:
         print()
         print_table(("case", "one core, s", "two cores, s", "times faster"), map(by_cores, ON_TWO_CORES))
     if "quantlib" in sections:
-        ours = seconds(sys.executable, "price desk", options.cpu_time) / len(desk_book()["trades"])
+        ours = seconds([sys.executable], "price desk", options.cpu_time)[0] / len(desk_book()["trades"])
         theirs = turnbull_wakeman_seconds()
         print(f"\nA trade of it takes {1e6 * ours:.0f} µs, and QuantLib's Turnbull-Wakeman {1e6 * theirs:.0f} µs")
 
