@@ -67,6 +67,10 @@ class Conditioning:
         vars(other).pop("packed", None)
         return other
 
+    def share_tables_of(self, other: "Conditioning") -> None:
+        """Spares building two tables again. `other` has the same slopes and strikes, and forwards of the same signs."""
+        vars(self).update(powers=other.powers, curvatures=other.curvatures)
+
     @functools.cached_property
     def curvatures(self) -> tuple[float, float]:
         return curvature_bounds(self.forwards, self.slopes, self.strikes)

@@ -97,15 +97,17 @@ def run_pilot(sampler: Sampler, plans: Sequence[Conditioning], side: int, backen
     block = Block(range(PILOT_SCRAMBLE, PILOT_SCRAMBLE + 1), 0, count)
     terms, device_weights = backend.sample(sampler, backend.normals(sampler.stream, block))
     weights = backend.to_host(device_weights).astype(float, copy=False)
-    covariances, means = [], []
     copies = [plan.changed(with_controls=True) for plan in plans]
-    for plan in copies:
-        plan_terms = (
-            terms if plan is copies[0] else terms * backend.constant(plan.forwards / plans[0].forwards)[:, None]
-        )
-        # (3, strikes, paths): the remainder, u and v.
-        outputs = backend.to_host(backend.evaluate(plan, plan_terms)).reshape(3, -1, count)
-        rows = np.empty((len(plan.strikes), len(CONTROL_POWERS) + 1, count))
+
+    def outputs_of(plan: Conditioning) -> Floats:
+        """(3, strikes, paths): the remainder, u and v."""
+        own = terms if plan is copies[0] else terms * backend.constant(plan.forwards / plans[0].forwards)[:, None]
+        return np.reshape(backend.to_host(backend.evaluate(plan, own)), (3, -1, count))
+
+    covariances, means = [], []
+    for start in range(0, len(copies), step := max(1, _CELLS // (count * cells))):
+        outputs = np.concatenate(list(map(outputs_of, copies[start : start + step])), axis=1)
+        rows = np.empty((outputs.shape[1], len(CONTROL_POWERS) + 1, count))
         rows[:, 0], rows[:, -1] = weights, outputs[0] * weights
         for row, (earlier, move) in enumerate(_PRODUCTS, start=1):
             np.multiply(rows[:, earlier], outputs[move], out=rows[:, row])
@@ -114,7 +116,9 @@ def run_pilot(sampler: Sampler, plans: Sequence[Conditioning], side: int, backen
         covariances.append(rows @ rows.transpose(0, 2, 1) / count)
         means.append(row_means[:, -1, 0])
     bounds, magnitudes = np.array([conditioning_bound(plan, side) for plan in plans]).transpose(1, 0, 2)
-    return Pilot(copies, np.concatenate(covariances), bounds, magnitudes, bounds + means)
+    return Pilot(
+        copies, np.concatenate(covariances), bounds, magnitudes, bounds + np.concatenate(means).reshape(bounds.shape)
+    )
 
 
 def single_rounding(integrand: KernelIntegrand, backend: Backend) -> Floats:

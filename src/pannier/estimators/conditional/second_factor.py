@@ -102,7 +102,9 @@ def second_factor_estimator(
     nodes, weights, errors = rule
     forwards = plan.forwards * np.exp((nodes[:, None] - loadings / 2) * loadings)
     plans = [conditioning_plan(row, plan.slopes, plan.strikes, plan.digital, direction.distance) for row in forwards]
-    samplers = [dataclasses.replace(sampler, levels=row * np.exp(remaining.variances / -2)) for row in forwards]
+    for each in plans:
+        each.share_tables_of(plan)
+    samplers = [dataclasses.replace(sampler, levels=row) for row in forwards * np.exp(remaining.variances / -2)]
     pilot = run_pilot(samplers[0], plans, problem.vanilla.side, backend)
     residual = ResidualCovariance(remaining, problem.covariance, np.array([plan.slopes, loadings]))
     affordable = residual.cost_in_paths(3, len(plans) * len(plan.strikes)) < 2**16
