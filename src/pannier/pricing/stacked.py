@@ -60,8 +60,11 @@ def stacked_prices(
             continue
         seconds = interleaving.preparing_seconds / len(problems) + spent / len(stack.members)
         simple = _prices(stack, estimates, backend.name, seconds)
-        priced = [] if owners else simple
-        for each in simple if owners else ():
+        if not owners:
+            yield simple
+            continue
+        priced = []
+        for each in simple:
             if each.trade < len(trades):
                 priced.append(each)
                 continue
