@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import os
+import threading
 import time
 
 import pytest
@@ -67,9 +68,10 @@ def test_only_a_few_wait_at_once_and_stopping_closes_them():
 def test_a_book_that_is_stopped_leaves_no_thread_running(entry):
     trades, method = book("crack", 60), pn.Method(paths=2**13, threads=3, backend="cpu")
     entry(trades[:1], MARKET)  # starts any threads of the libraries
-    before = set(os.listdir("/proc/self/task"))
+    before, callers = set(os.listdir("/proc/self/task")), set()
 
     def stop(_):
+        callers.add(threading.current_thread())
         if len(started := set(os.listdir("/proc/self/task")) - before) == 2:
             raise KeyboardInterrupt(started)
 
@@ -77,3 +79,4 @@ def test_a_book_that_is_stopped_leaves_no_thread_running(entry):
         entry(trades, MARKET, method, progress=stop)
     time.sleep(0.05)  # Linux lists a thread for a moment after it has been joined
     assert stopped.value.args[0].isdisjoint(os.listdir("/proc/self/task"))
+    assert callers == {threading.current_thread()}
