@@ -57,10 +57,6 @@ def fit_smiles(settings: Floats, at_the_money: Floats, table: Floats) -> Floats:
     return out
 
 
-def _block_arguments(block: Block) -> tuple[int, int, int, int]:
-    return block.scrambles.start, len(block.scrambles), block.start, block.count
-
-
 class CompiledBackend(HostBackend):
     """Calls the extension module of one instruction set, by default the best. See native/module.cpp."""
 
@@ -81,12 +77,12 @@ class CompiledBackend(HostBackend):
 
     def uniforms(self, stream: Stream, block: Block) -> DeviceArray:
         out = np.empty((stream.dimensions, block.paths))
-        self._module.uniforms(stream.packed, *_block_arguments(block), out)
+        self._module.uniforms(stream.packed, *block.arguments, out)
         return out
 
     def normals(self, stream: Stream, block: Block) -> DeviceArray:
         out = np.empty((stream.dimensions, block.paths), self.dtype)
-        self._kernels.normals(stream.packed, *_block_arguments(block), out)
+        self._kernels.normals(stream.packed, *block.arguments, out)
         return out
 
     def inverse_normal(self, uniforms: DeviceArray) -> DeviceArray:
@@ -124,7 +120,7 @@ class CompiledBackend(HostBackend):
             kernel.name,
             *self._tables(kernel.packed),
             kernel.scratch,
-            *_block_arguments(block),
+            *block.arguments,
             out,
         )
         return out

@@ -33,8 +33,7 @@ def stack_normals(module: ModuleType, stream: Stream, blocks: Sequence[Block]) -
 def _drawn(module: ModuleType, stream: bytes, dimensions: int, blocks: tuple[Block, ...]) -> StackNormals:
     parts = [np.empty((dimensions, block.paths)) for block in blocks]
     for block, part in zip(blocks, parts, strict=True):
-        paths = block.scrambles.start, len(block.scrambles), block.start, block.count
-        module.double.normals(np.frombuffer(stream, np.uint32), *paths, part)
+        module.double.normals(np.frombuffer(stream, np.uint32), *block.arguments, part)
     normals, counts = parts[0] if len(parts) == 1 else np.hstack(parts), [b.count for b in blocks for _ in b.scrambles]
     order = np.clip(4 * normals[0] + _BINS // 2, 0, _BINS - 1).astype(np.uint8).argsort(kind="stable")
     padded = np.pad(order, (0, -len(order) % module.tile_paths), "edge")  # spare lanes stay finite

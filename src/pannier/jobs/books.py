@@ -122,8 +122,7 @@ def _check(
     """
     if isinstance(raw, _Listed):
         if not isinstance(trade := raw.data, Trade):
-            data = trade if new_id is None else _with_id(trade, new_id)
-            trade = TRADE_TYPES.built_directly(data) or parse(JobTrade, data, raw.place())
+            trade = _parsed(trade, new_id, raw.place())
         elif new_id is not None:
             trade = dataclasses.replace(trade, id=new_id)
         return _with_assets_respelled(trade, market.assets, respell)
@@ -131,8 +130,7 @@ def _check(
     def read() -> Trade:
         rows, data = raw.read()
         try:
-            named = _with_id(data, new_id)
-            trade = TRADE_TYPES.built_directly(named) or parse(JobTrade, named, "")
+            trade = _parsed(data, new_id, "")
         except InputError as error:
             raise InputError("\n".join(_in_its_row(line, rows, data) for line in str(error).split("\n"))) from None
         return _with_assets_respelled(trade, market.assets, respell)
@@ -140,8 +138,11 @@ def _check(
     return raw.with_strips_read(read() if name is None else raw.columns.repeats.trade(raw.records, name, read), market)
 
 
-def _with_id(data: Any, new_id: str | None) -> Any:
-    return data if new_id is None or not isinstance(data, Mapping) else with_entry(data, "id", new_id)
+def _parsed(data: Any, new_id: str | None, root: str) -> Trade:
+    if new_id is not None and isinstance(data, Mapping):
+        data = with_entry(data, "id", new_id)
+    trade: Trade = TRADE_TYPES.built_directly(data) or parse(JobTrade, data, root)
+    return trade
 
 
 def _in_its_row(message: str, rows: "TradeRows", data: dict[str, Any]) -> str:

@@ -55,6 +55,11 @@ class Block(NamedTuple):
     count: int  # type: ignore[assignment]
 
     @property
+    def arguments(self) -> tuple[int, int, int, int]:
+        """As the compiled primitives take it: the first scramble, how many, the first path and how many."""
+        return self.scrambles.start, len(self.scrambles), self.start, self.count
+
+    @property
     def paths(self) -> int:
         return len(self.scrambles) * self.count
 

@@ -39,7 +39,6 @@ class SumOfParts:
     held: list[HeldWarning]
     method: Method
     counted: Any
-    excess: float = math.nan  # the largest ratio, over the strikes, of the sum's half-width to its tolerance
 
     @classmethod
     def of(
@@ -55,15 +54,13 @@ class SumOfParts:
         # An error that is only rounding does not count, since paths cannot cut it.
         is_within = half_widths <= np.maximum(method.rtol * np.abs(values), method.atol or 0.0)
         converged, paths = np.array([(price.converged, price.paths) for price in prices]).T[:, :, None]
-        summed = cls(trade, parts, prices, held, method, (converged == 0) | ((paths > 0) & is_within))
-        summed.excess = summed._excess(values, half_widths * summed.counted)
-        return summed
+        return cls(trade, parts, prices, held, method, (converged == 0) | ((paths > 0) & is_within))
 
     def tighter_runs(self) -> list[tuple[int, Method]]:
         """The parts to price again, each with the method under which the sum would meet its tolerance."""
-        if not self.excess > 1 or (method := self.method).paths is not None:
+        method, (values, half_widths) = self.method, _figures(self.prices)
+        if method.paths is not None or not self._excess(values, half_widths * self.counted) > 1:
             return []
-        values, half_widths = _figures(self.prices)
         # Each part's share of the tolerance goes by its value. One that is within its share leaves the rest to others.
         allowed, sizes = _MARGIN * self._allowed(values), np.abs(values) * self.counted
         is_over = self.counted & (half_widths * sizes.sum(axis=0) >= allowed * sizes)
@@ -84,27 +81,26 @@ class SumOfParts:
 
     def replace_part(self, at: int, price: Price) -> None:
         self.prices[at] = dataclasses.replace(price, seconds=price.seconds + self.prices[at].seconds)
-        values, half_widths = _figures(self.prices)
-        self.excess = self._excess(values, half_widths * self.counted)
 
     def total(self) -> Price:
         """Returns the trade's price, and raises its warnings."""
         prices, ladder = self.prices, bool(self.trade.ladder)
-        total = sum_of_prices(prices, ladder)
+        total, (values, half_widths) = sum_of_prices(prices, ladder), _figures(prices)
+        excess = self._excess(values, half_widths * self.counted)
         with gathering_caveats(self.trade):
             release(self.held)
-            if self.excess > 1 and self.method.paths is None:
+            if excess > 1 and self.method.paths is None:
                 warn_user(
                     f"not converged: after {total.paths:,} paths the sum of its parts has an interval "
-                    f"{self.excess:.3g} times as wide as the tolerance; loosen rtol or atol, or raise max_paths"
+                    f"{excess:.3g} times as wide as the tolerance; loosen rtol or atol, or raise max_paths"
                 )
         rtol = total.rtol
-        if rtol is not None and (net := self._excess(*_figures(prices)) * self.method.rtol):
+        if rtol is not None and (net := self._excess(values, half_widths) * self.method.rtol):
             rtol = max(rtol, rounded_up(net))  # the parts may offset
         fits = [(name, fit) for price in prices for name, fit in (price.smile_fit or {}).items()]
         return dataclasses.replace(
             total,
-            converged=self.excess <= 1,
+            converged=excess <= 1,
             rtol=rtol,
             periods=period_estimates([part.period for part in self.parts], prices, ladder),
             smile_fit=dict(sorted(fits, key=lambda each: each[1].error)) or None,
@@ -117,6 +113,7 @@ class SumOfParts:
         return np.maximum(np.maximum(rtol * np.abs(values.sum(axis=0)), least), 1e-200)
 
     def _excess(self, values: Floats, half_widths: Floats) -> float:
+        """The largest ratio, over the strikes, of the sum's half-width to its tolerance."""
         return float((half_widths.sum(axis=0) / self._allowed(values)).max())
 
 

@@ -87,9 +87,9 @@ def between_laws(
     """
     states = lattice.scaled_states
     assert states is not None
-    cloud = states.of(moves)
     if isinstance(origin := lattice.origin, NestedPricer):
         return _on_paths(lattice, states, origin, moves, backend) if can_interpolate_paths(states.trade) else None
+    cloud = states.of(moves)
 
     def fitted(tolerance: float) -> tuple[FormulaPolynomial, float, float] | None:
         polynomial = StatePolynomial.of(states, cloud, tolerance)
